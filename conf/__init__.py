@@ -1,0 +1,1 @@
+"""Example configurations, shipped so that they are at hand outside the checkout."""

@@ -1,0 +1,1 @@
+"""Headland: a state estimator daemon for outdoor wheeled robots."""

@@ -1,0 +1,59 @@
+"""A `[sensors.NAME]` table. Its keys are those of `Fusing`, of one link and of the driver, side by side."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from msgspec import Meta
+
+from headland.config.types import Degrees, Fraction, Point, Positive, Sigma, Table, Triple
+from headland_hal.driver import DriverSettings
+from headland_hal.links import Link
+from headland_hal.measurements import Role
+
+CSV_DRIVER = "csv"  # A sensor that exists only in drive folders; it has no link, and needs `use`.
+Latency = Annotated[float, Meta(ge=0, le=2)]
+
+
+class Fusing(Table, frozen=True):
+    """How a sensor is mounted, how late it is and how good. Noise is one sigma of one sample."""
+
+    use: tuple[Role, ...] | None = None
+    position_m: Point = (0.0, 0.0, 0.0)
+    rotation_deg: tuple[Degrees, Degrees, Degrees] = (0.0, 0.0, 0.0)  # Roll, pitch, yaw of the sensor on the body.
+    latency_s: Latency = 0.0
+    timeout_s: Annotated[float, Meta(ge=0.01, le=60)] | None = None  # By default from the sensor's rate.
+
+    velocity_latency_s: Latency | None = None  # GNSS speed and course; by default latency_s.
+    position_noise_m: Sigma | None = None  # Per axis. By default from GST, or else fix quality and HDOP.
+    position_error_time_s: Positive = 60.0  # How long a GNSS error lasts.
+    velocity_noise_mps: Sigma | None = None  # By default from the fix quality.
+
+    heading_noise_deg: Sigma = 1.0
+    heading_wander_deg: Sigma | None = None  # Error that changes with place; by default 2 if magnetic, else none.
+    heading_offset_error_deg: Sigma = 5.0  # How far off the mounting may be.
+    declination_deg: Degrees | None = None  # East positive. By default from the World Magnetic Model.
+    hard_iron: Triple = (0.0, 0.0, 0.0)
+    soft_iron: tuple[Triple, Triple, Triple] = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
+
+    gyro_noise_radps: Sigma = 0.005
+    gyro_bias_radps: Sigma = 0.02  # At power-on.
+    gyro_drift_radps_per_sqrt_s: Sigma = 3e-5
+    gyro_scale_error: Fraction = 0.01
+    accel_noise_mps2: Sigma = 0.1
+    accel_bias_mps2: Sigma = 0.2
+
+    speed_noise_mps: Sigma = 0.03  # Wheels, radar and pushed velocities.
+    speed_scale_error: Fraction = 0.03  # How far off the wheel size or the radar's factor may be.
+    signed: bool = True  # False if the speed is a magnitude, though the protocol has a sign.
+    steering_noise_deg: Sigma = 0.5
+
+
+@dataclass(frozen=True)
+class Sensor:
+    name: str
+    driver: str
+    roles: frozenset[Role]  # What is fused from it.
+    wheels: tuple[str, ...]  # Those that it reports on; empty if the driver cannot tell beforehand.
+    fusing: Fusing
+    link: Link | None
+    settings: DriverSettings

@@ -1,0 +1,13 @@
+"""The estimators that `estimator.type` selects. Each is imported only when chosen, since most need numpy."""
+
+import importlib
+
+from headland.estimators.base import Estimator
+
+ESTIMATORS = ("ukf", "bisgaard_ekf", "sumanarathna", "conner", "low_wang")
+
+
+def find_estimator(name: str) -> type[Estimator]:
+    """The `ESTIMATOR` of the module of that name, which must be one of ESTIMATORS."""
+    estimator: type[Estimator] = importlib.import_module(f"{__name__}.{name}").ESTIMATOR
+    return estimator

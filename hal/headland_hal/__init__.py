@@ -1,0 +1,1 @@
+"""The hardware layer: transports move raw records, and drivers decode them into measurements."""

@@ -1,0 +1,64 @@
+"""The interface that every driver implements."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, Generic, TypeVar
+
+import msgspec
+
+from headland_hal.links import Wire
+from headland_hal.measurements import Measurement, Role
+from headland_hal.records import LinkState
+
+
+class DriverSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A driver's own keys in a sensor's table. A string named `*_file` is a path, relative to the configuration."""
+
+
+SettingsT = TypeVar("SettingsT", bound=DriverSettings)
+RecordT = TypeVar("RecordT")
+
+
+class Driver(ABC, Generic[SettingsT, RecordT]):
+    """A decoder: a deterministic function of its records, with no clock and no I/O after `__init__`.
+
+    No input may make it raise. What changes as it runs is plain data, so that a recording can hold it.
+    """
+
+    wire: ClassVar[Wire]
+    settings_type: ClassVar[type[DriverSettings]] = DriverSettings
+    roles: ClassVar[tuple[Role, ...]]  # All that the protocol can carry.
+
+    def __init__(self, settings: SettingsT) -> None:
+        """Raises SettingsError if the settings cannot work."""
+        self.settings = settings
+        self.dropped = 0
+        self.last_drop = ""
+
+    def default_roles(self) -> tuple[Role, ...]:
+        """What is fused when the sensor's table has no `use`."""
+        return self.roles
+
+    def wheels(self) -> tuple[str, ...]:
+        """The wheels that its measurements will name, so that they can be checked against the vehicle."""
+        return ()
+
+    @abstractmethod
+    def decode(self, record: RecordT) -> Sequence[Measurement]:
+        """What this record completes. Another device's traffic gives nothing and is no fault."""
+
+    def flush(self, now_s: float) -> Sequence[Measurement]:
+        """What has waited long enough by `now_s`. Called every tick, and with infinity at the end of a file."""
+        return ()
+
+    def link_changed(self, state: LinkState) -> None:  # noqa: B027 - most drivers keep nothing between records
+        """Forget half-read input: the link went down or came up."""
+
+    def drop(self, reason: str) -> tuple[()]:
+        """Count bad input."""
+        self.dropped += 1
+        self.last_drop = reason
+        return ()
+
+
+AnyDriver = Driver[Any, Any]

@@ -1,0 +1,30 @@
+"""Raw input as transports deliver it and recordings store it. `time_s` is CLOCK_MONOTONIC at arrival."""
+
+import msgspec
+
+
+class Chunk(msgspec.Struct, frozen=True, gc=False, array_like=True, tag="chunk"):
+    """Bytes of a stream, split anywhere; or one whole message, on a link that frames them."""
+
+    time_s: float
+    data: bytes
+
+
+class CanFrame(msgspec.Struct, frozen=True, gc=False, array_like=True, tag="can"):
+    time_s: float
+    can_id: int
+    data: bytes
+    extended: bool = False
+    remote: bool = False
+    error: bool = False  # Then `can_id` holds SocketCAN's error class bits.
+
+
+class LinkState(msgspec.Struct, frozen=True, gc=False, array_like=True, tag="link"):
+    """A link came up (`fault` is empty) or went down. `layout` is what a driver must know to read the link's bytes."""
+
+    time_s: float
+    fault: str = ""
+    layout: bytes = b""
+
+
+Record = Chunk | CanFrame | LinkState

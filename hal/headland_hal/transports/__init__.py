@@ -1,0 +1,1 @@
+"""Transports: the only part of the hardware layer that touches devices and the clock."""

@@ -1,0 +1,1 @@
+"""The bench: a simulated robot that reaches the daemon as real wire bytes."""
