@@ -25,7 +25,7 @@ class EstimatorSettings(Table, frozen=True):
     """The `[estimator]` keys that all estimators share. Each adds its own in a subclass."""
 
     type: str = "ukf"
-    error_limit_m: Positive = 10.0  # The mode is "invalid" while the position's 95 % radius is larger.
+    error_limit_m: Positive = 15.0  # The mode is "invalid" while the position's 95 % radius is larger.
 
 
 @dataclass(frozen=True)

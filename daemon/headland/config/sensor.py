@@ -24,7 +24,8 @@ class Fusing(Table, frozen=True):
     timeout_s: Annotated[float, Meta(ge=0.01, le=60)] | None = None  # By default from the sensor's rate.
 
     velocity_latency_s: Latency | None = None  # GNSS speed and course; by default latency_s.
-    position_noise_m: Sigma | None = None  # Per axis. By default from GST, or else fix quality and HDOP.
+    position_noise_m: Sigma | None = None  # Without RTK, per axis, at HDOP 1. By default from GST or the quality.
+    rtk_noise_m: Sigma | None = None  # The same with an RTK-fixed solution.
     position_error_time_s: Positive = 60.0  # How long a GNSS error lasts.
     velocity_noise_mps: Sigma | None = None  # By default from the fix quality.
 

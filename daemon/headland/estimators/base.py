@@ -82,6 +82,14 @@ class Estimator(ABC):
     def set_pose(self, x_m: float, y_m: float, yaw_rad: float, sigma_m: float, sigma_yaw_rad: float) -> None:
         """Place the body's origin in the map."""
 
+    def recall_pose(  # noqa: B027 - starting afresh is always safe
+        self, x_m: float, y_m: float, yaw_rad: float, sigma_m: float, sigma_yaw_rad: float
+    ) -> None:
+        """Where the body's origin was before a restart. The robot may have been carried away since."""
+
+    def forget_map(self) -> None:  # noqa: B027 - most keep no places before they have a pose
+        """The map's origin has moved while the pose was not fully known."""
+
     def channels(self) -> Mapping[str, Mapping[str, ChannelHealth]]:
         """By sensor and channel: what it makes of the measurements that it tests."""
         return {}
