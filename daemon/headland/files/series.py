@@ -1,0 +1,137 @@
+"""A CSV file of samples in time. It is checked whole before any row is used, and sorted in bounded memory."""
+
+import heapq
+import marshal
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain, groupby, repeat
+from math import inf, isnan
+from operator import itemgetter
+from typing import NamedTuple
+
+from headland.errors import InputError
+from headland.files.numbers import Numbers
+from headland.files.rows import Rows
+from headland.files.text import shortened
+
+MAX_TIME_S = 1e10
+MAX_ROWS = 200_000_000
+MAX_UNSORTED_ROWS = 10_000_000
+_RUN_ROWS = 16_384
+_PIECE_ROWS = 64
+_TOLERATED_SHARE = 0.01  # More impossible values than this are a wrong unit, not a glitch.
+_TIME = itemgetter(0)
+
+Row = tuple[float | None, ...]  # The time, then the columns asked for.
+
+
+class Limits(NamedTuple):
+    least: float
+    most: float
+    unit: str
+
+
+class Moment(NamedTuple):
+    time_s: float
+    line: int
+
+
+class Series:
+    """Iterating gives the rows in order of time, once. A column that the file lacks reads as None."""
+
+    def __init__(self, rows: Rows, columns: Mapping[str, Limits]) -> None:
+        self.name = rows.name
+        self.count = 0
+        self.first, self.last = Moment(inf, 0), Moment(-inf, 0)
+        self._warn = rows.warn
+        self._impossible: dict[str, tuple[int, str]] = {}  # By column: how many, and the first.
+        self._unsorted_line = 0
+        self._runs: list[list[int]] = []  # Where each sorted stretch begins and ends in the spool.
+        self._run_end_s = inf
+        self._spool = tempfile.TemporaryFile()  # noqa: SIM115 - open until close()
+        try:
+            self._read(rows, columns)
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self._spool.close()
+
+    def __iter__(self) -> Iterator[Row]:
+        runs = [chain.from_iterable(self._pieces(*run)) for run in self._runs]
+        merged = runs[0] if len(runs) == 1 else heapq.merge(*runs, key=_TIME)
+        return map(_TIME, groupby(merged))  # A row that is there twice is one sample.
+
+    def _read(self, rows: Rows, columns: Mapping[str, Limits]) -> None:
+        numbers = Numbers(self.name, rows.delimiter)
+        time_index, indices = rows.index("t") or 0, {name: rows.index(name) for name in columns}
+        run: list[Row] = []
+        for lines, block in rows.blocks(rows.looks_whole):
+            cells = list(zip(*block, strict=True))
+            times_s = numbers.column("t", lines, cells[time_index])
+            self._note_times(lines, times_s, cells[time_index])
+            values = [
+                repeat(None)
+                if index is None
+                else self._possible(name, columns[name], lines, numbers.column(name, lines, cells[index]))
+                for name, index in indices.items()
+            ]
+            run += zip(times_s, *values, strict=False)
+            if len(run) >= _RUN_ROWS or not self._unsorted_line:
+                self._store(run)
+                run = []
+        self._store(run)
+        numbers.finish()
+        for count, first in self._impossible.values():
+            if count > _TOLERATED_SHARE * self.count:
+                raise InputError(f"{first} ({count} of {self.count} rows are outside that)")
+            self._warn(f"{first} ({count} left out)")
+        if self._unsorted_line:
+            self._warn(f"{self.name}, line {self._unsorted_line}: t goes back; the rows are taken in order of t")
+
+    def _note_times(self, lines: Sequence[int], times_s: list[float], cells: Sequence[str]) -> None:
+        first_s, last_s = min(times_s), max(times_s)
+        if isnan(sum(times_s)) or first_s < -MAX_TIME_S or last_s > MAX_TIME_S:
+            bad = next(k for k, time_s in enumerate(times_s) if not abs(time_s) <= MAX_TIME_S)
+            raise InputError(
+                f'{self.name}, line {lines[bad]}: t is "{shortened(cells[bad])}"; give seconds, up to {MAX_TIME_S:.0e}'
+            )
+        if not self._unsorted_line and (first_s < self.last.time_s or times_s != sorted(times_s)):
+            steps = zip(lines, [self.last.time_s, *times_s], times_s, strict=False)
+            self._unsorted_line = next(line for line, before_s, time_s in steps if time_s < before_s)
+        self.first = min(self.first, Moment(first_s, lines[times_s.index(first_s)]))
+        self.last = max(self.last, Moment(last_s, lines[times_s.index(last_s)]))
+        self.count += len(times_s)
+        most, kind = (MAX_UNSORTED_ROWS, "unsorted rows") if self._unsorted_line else (MAX_ROWS, "rows")
+        if self.count > most:
+            raise InputError(f"{self.name} has more than the limit of {most} {kind}; sort it by t, or split the drive")
+
+    def _possible(self, name: str, limits: Limits, lines: Sequence[int], values: list[float]) -> Sequence[float | None]:
+        least, most, unit = limits
+        if not isnan(sum(values)) and least <= min(values) and max(values) <= most:
+            return values
+        for line, value in zip(lines, values, strict=True):
+            if value < least or value > most:
+                first = f"{self.name}, line {line}: {name} is {value:g}; give {unit} from {least:g} to {most:g}"
+                count, first = self._impossible.get(name, (0, first))
+                self._impossible[name] = (count + 1, first)
+        return [value if least <= value <= most else None for value in values]
+
+    def _store(self, run: list[Row]) -> None:
+        if not run:
+            return
+        run.sort(key=_TIME)  # type: ignore[arg-type]
+        if _TIME(run[0]) < self._run_end_s:  # type: ignore[operator]
+            self._runs.append([self._spool.tell(), 0])
+        for start in range(0, len(run), _PIECE_ROWS):
+            piece = marshal.dumps(run[start : start + _PIECE_ROWS], 2)  # Version 2 spends no time on shared objects.
+            self._spool.write(len(piece).to_bytes(4) + piece)
+        self._runs[-1][1], self._run_end_s = self._spool.tell(), run[-1][0] or 0.0
+
+    def _pieces(self, start: int, end: int) -> Iterator[list[Row]]:
+        while start < end:
+            self._spool.seek(start)
+            size = int.from_bytes(self._spool.read(4))
+            start += 4 + size
+            yield marshal.loads(self._spool.read(size))
