@@ -1,22 +1,157 @@
-"""Run the estimator on recorded input, and write one row for each tick."""
+"""Run the estimator on recorded input, and write one row for each tick.
+
+INPUT is a drive folder (gnss.csv, imu.csv, wheels.csv, heading.csv), a recording (.mcap, or a folder of them),
+or a CAN log (candump, ASC, BLF, TRC). The name of the output chooses its format.
+
+examples:
+  headland replay drive/ --config robot.toml --out track.csv
+  headland replay drive/ --config robot.toml --out track.gpx --every 1
+  headland replay recording.mcap --at photos.csv --out photos.geojson
+"""
 
 import argparse
+import json
+import sys
+from collections.abc import Iterable, Iterator
+from math import floor, inf, nan
 from pathlib import Path
+from typing import BinaryIO
 
 from headland import replay
-from headland.config import load
-from headland.files.output import replacing
-from headland.replay.table import write_csv
+from headland.config import Config, load
+from headland.errors import InputError
+from headland.files.output import STANDARD_OUTPUT, is_stream, replacing
+from headland.files.text import printable, warn_on_stderr
+from headland.messages import Estimate
+from headland.progress import Progress
+from headland.replay.drive import FILE_NAMES
+from headland.replay.table import write_csv, write_csv_at
+
+_FORMATS = {".csv": "csv", "": "csv", ".txt": "csv", ".geojson": "geojson", ".json": "geojson", ".gpx": "gpx"}
+_TICKS_BETWEEN_PROGRESS = 512
+
+
+def _seconds(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = nan
+    if not 0.001 <= value <= 86_400:
+        raise argparse.ArgumentTypeError(f'"{printable(text)}" will not do; give seconds from 0.001 to 86400')
+    return value
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", type=Path, metavar="INPUT")
-    parser.add_argument("--config", type=Path, metavar="FILE", required=True)
-    parser.add_argument("--out", type=Path, metavar="FILE", required=True)
+    parser.add_argument("input", type=Path, metavar="INPUT", help="a drive folder, a recording or a CAN log")
+    parser.add_argument("--config", type=Path, metavar="FILE", help="the robot; for a recording, its own by default")
+    parser.add_argument(
+        "--out", type=Path, metavar="FILE", required=True, help="a .csv, .geojson or .gpx file; - is CSV on stdout"
+    )
+    rows = parser.add_mutually_exclusive_group()
+    rows.add_argument("--at", type=Path, metavar="FILE", help="write only the pose at each time in this list or CSV")
+    rows.add_argument("--every", type=_seconds, metavar="SECONDS", help="write only one tick in each such period")
+    parser.add_argument("--json", action="store_true", help="print the summary as JSON")
+
+
+class _Watch:
+    """Shows progress and keeps the summary."""
+
+    def __init__(self, progress: Progress) -> None:
+        self.ticks_by_mode: dict[str, int] = {}
+        self.warnings: list[str] = []
+        self.first_s = self.last_s = 0.0
+        self.resets = 0
+        self.has_place = False
+        self._progress = progress
+        self._total_s = 0.0
+
+    def warn(self, message: str) -> None:
+        self.warnings.append(message)
+        self._progress.clear()
+        warn_on_stderr(message)
+
+    def spans(self, first_s: float, last_s: float) -> None:
+        self._total_s = last_s - first_s
+
+    def over(self, estimates: Iterable[Estimate]) -> Iterator[Estimate]:
+        modes, estimate = self.ticks_by_mode, None
+        for count, estimate in enumerate(estimates):
+            modes[estimate.mode] = modes.get(estimate.mode, 0) + 1
+            if not count % _TICKS_BETWEEN_PROGRESS:
+                self._look(estimate, count)
+            yield estimate
+        if estimate:
+            self._look(estimate, count)
+
+    def _look(self, estimate: Estimate, count: int) -> None:
+        self.first_s = self.first_s if count else estimate.time_s
+        self.last_s, self.resets = estimate.time_s, estimate.resets
+        self.has_place |= estimate.lat_deg is not None
+        done_s, total_s = self.last_s - self.first_s, self._total_s
+        self._progress.show(
+            f"{done_s:.0f} of {total_s:.0f} s, {done_s / total_s:.0%}" if total_s else f"{done_s:.0f} s"
+        )
+
+
+def _thinned(estimates: Iterable[Estimate], every_s: float) -> Iterator[Estimate]:
+    last = -inf
+    for estimate in estimates:
+        period = floor((estimate.time_s + 1e-6) / every_s)
+        if period != last:
+            last = period
+            yield estimate
+
+
+def _inputs(args: argparse.Namespace, config: Config | None) -> list[Path]:
+    inputs = [path for path in (args.input, args.config, args.at) if path]
+    if args.input.is_dir() and args.out.name.lower() in (*FILE_NAMES, "truth.csv"):
+        inputs.append(args.input / args.out.name)
+    if args.input.is_dir():
+        inputs += [path for path in args.input.glob("*") if path.name.lower() in (*FILE_NAMES, "truth.csv")]
+    for sensor in config.sensors.values() if config else ():
+        files = (getattr(sensor.settings, key) for key in sensor.settings.__struct_fields__ if key.endswith("_file"))
+        inputs += [Path(file) for file in files if file]
+    return inputs
+
+
+def _write(estimates: Iterable[Estimate], kind: str, file: BinaryIO, args: argparse.Namespace, watch: _Watch) -> None:
+    if kind == "csv" and not args.at:
+        write_csv(estimates, file, None if is_stream(args.out) else args.out.resolve().parent)
+        return
+    from headland.replay import lookup, maps  # The plain case starts sooner without them.
+
+    if args.at:
+        times = lookup.read_times(args.at, watch.warn)
+        lookup.look_up(estimates, times, watch.warn)
+        {"csv": write_csv_at, "geojson": maps.write_geojson_at, "gpx": maps.write_gpx_at}[kind](times, file)
+    else:
+        {"geojson": maps.write_geojson, "gpx": maps.write_gpx}[kind](estimates, file)
+    if kind != "csv" and not watch.has_place:
+        raise InputError(f"{args.input} gives no latitude and longitude; set [origin], or write a .csv file")
+
+
+def _summarise(args: argparse.Namespace, watch: _Watch) -> None:
+    ticks, span_s = sum(watch.ticks_by_mode.values()), watch.last_s - watch.first_s
+    if args.json:
+        counts = {"ticks": ticks, "ticks_by_mode": watch.ticks_by_mode, "resets": watch.resets}
+        times = {"start_t": watch.first_s, "end_t": watch.last_s}
+        print(json.dumps({"out": str(args.out), **counts, **times, "warnings": watch.warnings}))
+    else:
+        modes = ", ".join(f"{mode} {count / ticks:.1%}" for mode, count in watch.ticks_by_mode.items())
+        line = f"{printable(str(args.out))}: {ticks} ticks over {span_s:.1f} s; {modes}; resets: {watch.resets}"
+        print(line, file=sys.stderr)
 
 
 def run(args: argparse.Namespace) -> int:
-    config = load(args.config)
-    with replacing(args.out, [args.config]) as file:
-        write_csv(replay.estimates(args.input, config), file)
+    kind = _FORMATS.get(args.out.suffix.lower())
+    if kind is None:
+        raise InputError(f"--out is {args.out}; give a name that ends in .csv, .geojson or .gpx")
+    if args.json and args.out == STANDARD_OUTPUT:
+        raise InputError("--json and --out - both write to standard output; give --out a file")
+    config = load(args.config) if args.config else None
+    with Progress("replaying") as progress, replacing(args.out, _inputs(args, config)) as file:
+        watch = _Watch(progress)
+        estimates = watch.over(replay.estimates(args.input, config, watch.warn, watch.spans))
+        _write(_thinned(estimates, args.every) if args.every else estimates, kind, file, args, watch)
+    _summarise(args, watch)
     return 0

@@ -131,7 +131,8 @@ class Rows:
                 for delimiter in sorted(delimiters, key=line.count, reverse=True):
                     cells = _split(line.strip("# \ufeff") if delimiter == " " else line, delimiter)
                     if any(column_name(cell) in keys for cell in cells):
-                        self.header, self.header_line, self.delimiter = cells, number, delimiter
+                        self.header, self.header_line = cells, number
+                        self.delimiter = delimiter if len(cells) > 1 else "\t"  # Leaves commas to the numbers.
                         return True
         return False
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain, groupby, repeat
 from math import inf, isnan
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from headland.errors import InputError
 from headland.files.numbers import Numbers
@@ -22,7 +22,7 @@ _PIECE_ROWS = 64
 _TOLERATED_SHARE = 0.01  # More impossible values than this are a wrong unit, not a glitch.
 _TIME = itemgetter(0)
 
-Row = tuple[float | None, ...]  # The time, then the columns asked for.
+Row = tuple[Any, ...]  # The time, then a float or None for each column asked for.
 
 
 class Limits(NamedTuple):
@@ -121,13 +121,13 @@ class Series:
     def _store(self, run: list[Row]) -> None:
         if not run:
             return
-        run.sort(key=_TIME)  # type: ignore[arg-type]
-        if _TIME(run[0]) < self._run_end_s:  # type: ignore[operator]
+        run.sort(key=_TIME)
+        if _TIME(run[0]) < self._run_end_s:
             self._runs.append([self._spool.tell(), 0])
         for start in range(0, len(run), _PIECE_ROWS):
             piece = marshal.dumps(run[start : start + _PIECE_ROWS], 2)  # Version 2 spends no time on shared objects.
             self._spool.write(len(piece).to_bytes(4) + piece)
-        self._runs[-1][1], self._run_end_s = self._spool.tell(), run[-1][0] or 0.0
+        self._runs[-1][1], self._run_end_s = self._spool.tell(), run[-1][0]
 
     def _pieces(self, start: int, end: int) -> Iterator[list[Row]]:
         while start < end:

@@ -2,16 +2,28 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from math import ceil
+from typing import TypeVar
 
 from headland.errors import InputError
+from headland.files.series import MAX_TIME_S
+from headland.messages import Estimate
 from headland_hal.measurements import Reading
 
 MAX_GAP_S = 3600.0
 MAX_SPAN_S = 7 * 86_400.0
 MAX_MEAN_STEP_S = 5.0
+_EARLIEST_POSIX_S = 1e9  # September 2001. No machine has been running for that long.
 
+T = TypeVar("T")
 Tick = tuple[float, list[Reading]]
 Arrival = tuple[float, Sequence[Reading]]
+
+
+def utc_of(estimate: Estimate) -> float | None:
+    """The receiver's, or else the input's own clock where that is plainly POSIX time, as in a candump log."""
+    if estimate.utc_s is None and estimate.time_s >= _EARLIEST_POSIX_S:
+        return estimate.time_s
+    return estimate.utc_s
 
 
 def longest_span_s(samples: int) -> float:
@@ -19,16 +31,20 @@ def longest_span_s(samples: int) -> float:
     return min(MAX_GAP_S + samples * MAX_MEAN_STEP_S, MAX_SPAN_S)
 
 
-def on_the_beat(arrivals: Iterable[Arrival], rate_hz: float, name: str) -> Iterator[Tick]:
+def on_the_beat(
+    arrivals: Iterable[tuple[float, Sequence[T]]], rate_hz: float, name: str
+) -> Iterator[tuple[float, list[T]]]:
     """Ticks at whole multiples of the period, each with what arrived up to its time and no later."""
     beat, now_s, start_s = None, 0.0, 0.0
-    batch: list[Reading] = []
+    batch: list[T] = []
     for count, (time_s, readings) in enumerate(arrivals):
         if beat is None:
+            if not abs(time_s) <= MAX_TIME_S:
+                raise InputError(f"{name}: the first time is {time_s:g}; give seconds, up to {MAX_TIME_S:.0e}")
             beat = ceil(time_s * rate_hz) - 1
             beat += beat / rate_hz < time_s
             now_s, start_s = beat / rate_hz, time_s
-        if abs(time_s - now_s) > MAX_MEAN_STEP_S:
+        if not abs(time_s - now_s) <= MAX_MEAN_STEP_S:
             _check_step(name, now_s, time_s, time_s - start_s, count)
         while time_s > now_s:
             yield now_s, batch
@@ -40,7 +56,7 @@ def on_the_beat(arrivals: Iterable[Arrival], rate_hz: float, name: str) -> Itera
 
 
 def _check_step(name: str, from_s: float, to_s: float, span_s: float, samples: int) -> None:
-    if abs(to_s - from_s) > MAX_GAP_S:
+    if not abs(to_s - from_s) <= MAX_GAP_S:
         raise InputError(
             f"{name}: time jumps from {from_s:.3f} s to {to_s:.3f} s, and the limit for a gap is {MAX_GAP_S:g} s; "
             "mend that time, or split the input there"

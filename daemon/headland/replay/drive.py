@@ -6,12 +6,11 @@ from contextlib import ExitStack, closing
 from math import pi
 from operator import itemgetter
 from pathlib import Path
-from typing import Any
 
 from headland.config import Config
 from headland.errors import InputError
 from headland.files.rows import MAX_TITLE_LINES, Rows
-from headland.files.series import Limits, Series
+from headland.files.series import Limits, Row, Series
 from headland.files.text import Warn, open_text, shortened
 from headland.replay.clock import MAX_SPAN_S, Arrival, Tick, longest_span_s, on_the_beat
 from headland_hal import measurements as m
@@ -47,7 +46,7 @@ _STAND_INS = (
     {m.CENTER: ("rl", "rr")},
 )
 
-Samples = Iterable[tuple[Any, ...]]
+Samples = Iterable[Row]
 Plan = tuple[Mapping[str, Limits], Callable[[Samples], Iterator[Arrival]]]  # The columns, and what to make of them.
 
 
@@ -217,7 +216,7 @@ def _span_s(folder: Path, files: list[Series], warn: Warn) -> tuple[float, float
     return early.first.time_s, late.last.time_s
 
 
-def drive_ticks(folder: Path, config: Config, warn: Warn, spans: Callable[[float, float], None]) -> Iterator[Tick]:
+def drive_ticks(folder: Path, config: Config, warn: Warn, spans: Callable[[float, float], object]) -> Iterator[Tick]:
     """`spans` is told the first and the last time before the first tick."""
     paths = _find_files(folder)
     with ExitStack() as stack:

@@ -6,12 +6,15 @@ import tempfile
 from collections.abc import Iterable, Sequence
 from math import sqrt
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import msgspec
 
 from headland.estimators.base import UNKNOWN_VARIANCE
 from headland.messages import Estimate
+
+if TYPE_CHECKING:
+    from headland.replay.lookup import Times
 
 COLUMNS = (
     "t", "lat_deg", "lon_deg", "yaw_rad", "x_m", "y_m", "vx_mps", "vy_mps", "yaw_rate_radps",
@@ -60,7 +63,7 @@ def csv_lines(rows: Iterable[Sequence[Any]]) -> bytes:
     return text.getvalue().encode()
 
 
-class _Columns:
+class Columns:
     """The fixed columns, then those of each wheel and extra in the order in which they first appear."""
 
     def __init__(self) -> None:
@@ -107,7 +110,7 @@ _ENCODER = msgspec.json.Encoder(enc_hook=float)  # The hook is for numpy's scala
 
 def write_csv(estimates: Iterable[Estimate], file: BinaryIO, spool_folder: Path | None = None) -> None:
     """The rows wait in a spool, since a column may first appear at any tick."""
-    columns = _Columns()
+    columns = Columns()
     with tempfile.TemporaryFile(dir=spool_folder) as spool:
         rows: list[list[Any]] = []
         stretches = [[0, 0]]  # How many rows, and their width.
@@ -128,3 +131,14 @@ def write_csv(estimates: Iterable[Estimate], file: BinaryIO, spool_folder: Path 
             file.writelines(spool.readline()[:-1] + ending for _ in range(count))
         while piece := spool.read(_COPY_BYTES):
             file.write(piece)
+
+
+def write_csv_at(times: "Times", file: BinaryIO) -> None:
+    columns = Columns()
+    rows = [
+        columns.row(query.estimate) if query.estimate else [None if query.is_utc else query.time_s]
+        for query in times.queries
+    ]
+    for row, query in zip(rows, times.queries, strict=True):
+        row += [None] * (len(columns.names) - len(row)) + query.labels
+    file.write(csv_lines([columns.names + times.label_names, *rows]))
