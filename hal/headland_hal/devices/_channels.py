@@ -69,6 +69,11 @@ class Channel:
         self.counter = Counter(span, quantum, _LARGEST_CHANGE[self.quantity] / abs(self._factor))
         return self
 
+    def restart(self) -> None:
+        """The controller has rebooted."""
+        if self.counter:
+            self.counter.restart()
+
     @property
     def role(self) -> m.Role:
         role: m.Role = self._kind.role  # type: ignore[attr-defined]

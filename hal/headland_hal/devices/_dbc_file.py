@@ -80,12 +80,13 @@ def load(path: str) -> "Database":
 @lru_cache(maxsize=1)  # A configuration's drivers are built twice: to check it, and to run.
 def _parse(content: bytes, path: str) -> "Database":
     from cantools import database  # Slow to import.
+    from cantools.database.errors import UnsupportedDatabaseFormatError
 
     logging.getLogger("cantools").setLevel(logging.ERROR)  # It warns of repeats among messages that nobody mapped.
     try:
         # Not strict: vendors' files often have overlapping signals, and those that are used get checked in `find`.
         loaded = database.load_string(_text(content), "dbc", strict=False)
-    except (database.UnsupportedDatabaseFormatError, UnicodeError) as error:
+    except (UnsupportedDatabaseFormatError, UnicodeError) as error:
         raise SettingsError("dbc_file", f"is {path!r}, which is not valid DBC: {str(error)[:200]!a}") from None
     assert isinstance(loaded, database.Database)
     return loaded

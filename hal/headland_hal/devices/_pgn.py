@@ -26,15 +26,16 @@ PgnSettingsT = TypeVar("PgnSettingsT", bound=PgnSettings)
 
 
 class PgnDriver(CanDriver[PgnSettingsT, int]):
-    """Broadcast messages of eight bytes. The route is the PGN."""
+    """Broadcast messages. The route is the PGN."""
 
     messages: ClassVar[Mapping[int, str]]  # Names by PGN.
+    least_bytes: ClassVar[Mapping[int, int]] = {}  # By PGN, where fewer than eight will do.
 
     def __init__(self, settings: PgnSettingsT) -> None:
         super().__init__(settings)
         self.extended_mask = PGN_BITS if settings.source is None else PGN_BITS | 0xFF
         for pgn in self.messages:
-            self.listen(pgn << 8 | (settings.source or 0), True, 8, pgn)
+            self.listen(pgn << 8 | (settings.source or 0), True, self.least_bytes.get(pgn, 8), pgn)
         self._followed: dict[int, tuple[int, float]] = {}  # By PGN: the source, and when it last gave a value.
 
     @abstractmethod
@@ -57,11 +58,12 @@ class PgnDriver(CanDriver[PgnSettingsT, int]):
     def frame_hints(self, frames: Sequence[CanFrame]) -> list[str]:
         hints, wanted = [], self.settings.source
         senders: set[int] = set()
+        spare = type(self)(self.settings)  # So that nothing is counted twice.
         for pgn, name in self.messages.items():
-            own = [f for f in frames if f.extended and f.can_id & PGN_BITS == pgn << 8 and len(f.data) >= 8]
+            own = [f for f in frames if f.extended and f.can_id & PGN_BITS == pgn << 8]
             senders.update(frame.can_id & 0xFF for frame in own)
-            own = [frame for frame in own if wanted in (None, frame.can_id & 0xFF)]
-            usable = {frame.can_id & 0xFF for frame in own if self.values(frame, pgn)}
+            own = [f for f in own if wanted in (None, f.can_id & 0xFF) and len(f.data) >= self.least_bytes.get(pgn, 8)]
+            usable = {frame.can_id & 0xFF for frame in own if spare.values(frame, pgn)}
             if len(usable) > 1:
                 hints.append(f"{name} comes from sources {listed(usable)}; set source to the one that you mean")
             elif own and not usable:

@@ -13,7 +13,7 @@ from headland_hal.devices._pgn import PGN_BITS, Source
 from headland_hal.driver import DriverSettings
 from headland_hal.errors import SettingsError
 from headland_hal.measurements import Measurement, Role
-from headland_hal.records import CanFrame, LinkState
+from headland_hal.records import CanFrame
 
 if TYPE_CHECKING:
     from cantools.database import Database, Message, Signal
@@ -113,10 +113,8 @@ class Dbc(CanDriver[DbcSettings, _Route]):
     def wheels(self) -> tuple[str, ...]:
         return tuple(self.settings.wheels)
 
-    def link_changed(self, state: LinkState) -> None:
-        for channel in self._channels:
-            if channel.counter:
-                channel.counter.restart()
+    def wheels_needing_radius(self) -> tuple[str, ...]:
+        return tuple(name for name, wheel in self.settings.wheels.items() if wheel.rate or wheel.position)
 
     def read(self, frame: CanFrame, route: _Route) -> Sequence[Measurement]:
         data, time_s = frame.data[: route.length], frame.time_s
