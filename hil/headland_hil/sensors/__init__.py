@@ -1,0 +1,1 @@
+"""What each device measures, with its errors, before an emulator turns it into bytes."""
