@@ -71,7 +71,7 @@ class Agilex(CanDriver[AgilexSettings, _Route]):
 
     def wheels(self) -> tuple[str, ...]:
         names = (channel.wheel for route in self._routes.values() for channel in route if channel)
-        return tuple(dict.fromkeys(name for name in names if name != INNER))
+        return tuple(dict.fromkeys(names))
 
     def read(self, frame: CanFrame, route: _Route) -> Sequence[Measurement]:
         time_s, data = frame.time_s, frame.data

@@ -1,0 +1,46 @@
+"""Operational CiA 402 drives whose PDOs are mapped as configured."""
+
+from headland.config.sensor import Sensor
+from headland.config.vehicle import Vehicle
+from headland_hal.records import CanFrame
+from headland_hil.emulators import Emulator, clipped
+from headland_hil.emulators._motors import Beat, Shaft, shafts
+from headland_hil.sensors.sample import Sample
+
+_OPERATION_ENABLED, _OPERATIONAL = 0x0237, b"\x05"
+
+
+class Canopen(Emulator):
+    def __init__(self, sensor: Sensor, vehicle: Vehicle) -> None:
+        super().__init__(sensor, vehicle)
+        self._heartbeat = Beat(0.5)
+        maps = (getattr(self.settings, f"tpdo{number}") for number in (1, 2, 3, 4))
+        self._pdos = [(base, entries) for base, entries in zip(self.settings.tpdo_ids, maps, strict=True) if entries]
+
+    def encode(self, sample: Sample, time_s: float) -> list[CanFrame]:
+        beats, frames = self._heartbeat.due(sample.time_s), []
+        for wheel, shaft in shafts(self.settings.wheels, sample):
+            if beats:
+                frames.append(CanFrame(time_s, 0x700 + wheel.node, _OPERATIONAL))
+            objects = self._objects(shaft)
+            for base, entries in self._pdos:
+                packed = used = 0
+                for index, bits in ((entry // 0x10000, entry % 0x100) for entry in entries):
+                    packed += objects.get(index, -1) % 2**bits * 2**used  # Any other object is all ones.
+                    used += bits
+                frames.append(CanFrame(time_s, base + wheel.node, packed.to_bytes(-(-used // 8), "little")))
+        return frames
+
+    def _objects(self, shaft: Shaft) -> dict[int, int]:
+        settings = self.settings
+        counts_per_turn = settings.counts_per_turn or 4096
+        velocity = shaft.turns_per_s * (60 if settings.velocity_unit == "rpm" else counts_per_turn)
+        return {
+            0x6041: _OPERATION_ENABLED,
+            0x6064: round(shaft.turns * counts_per_turn),
+            0x606C: clipped(velocity / settings.velocity_scale, -(2**31), 2**31 - 1),
+            0x6077: clipped(shaft.torque_nm / (settings.rated_torque_nm or 1) / settings.torque_scale, -32768, 32767),
+        }
+
+
+EMULATOR = Canopen
