@@ -1,6 +1,7 @@
 """The lines of a text log, in whatever encoding, and what is forgiven in them."""
 
 import codecs
+import re
 from collections.abc import Callable, Iterator
 from io import BufferedReader, TextIOWrapper
 from itertools import chain, islice
@@ -10,6 +11,7 @@ from headland_hal.records import CanFrame
 
 MAX_LINE_CHARS = 4096
 _HEAD_LINES = 50  # The format is told from these, and a title or a shell's prompt among them is passed over.
+_COLOUR = re.compile(r"\x1b\[[0-9;]*m")  # As `candump -c` writes.
 BusFrame = tuple[str, CanFrame]
 
 
@@ -35,7 +37,9 @@ class Lines:
         for line in self._all:
             self.number += 1
             self.unfinished = line[-1] != "\n"
-            if text := line.strip(" \t\n\0\x1a\ufeff\xa0"):  # A power cut can leave a tail of zeros.
+            if "\x1b" in line or not line.isascii():
+                line = _COLOUR.sub("", line).replace("\xa0", " ")
+            if text := line.strip(" \t\n\0\x1a\ufeff"):  # A power cut can leave a tail of zeros.
                 if len(text) > MAX_LINE_CHARS:
                     raise CanLogError(f"line {self.number} is over {MAX_LINE_CHARS} characters; is it a CAN log?")
                 self.text = text
@@ -58,6 +62,6 @@ class Lines:
                 if started or self.number > _HEAD_LINES:
                     refusal = self.refusal(expected)
                 continue
+            started = True
             if found:
-                started = True
                 yield found

@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 
 _BASE = re.compile(r"\s*base\s+(hex|dec)\b(\s+timestamps\s+relative)?", re.I)
 _EVENT = re.compile(r"(\d+[.,]\d+)\s+(.*)")
-_NAMED_FRAME = re.compile(r"\d+\s+(?![0-9A-F]+x?\s)\w+\s+[RT]x\s", re.I)
+_DATA = re.compile(r"\s[RT]x\s+d\s", re.I)
+_WHOLE_FRAME = re.compile(r"\d+[.,]\d+\s+\d+\s+[0-9A-F]+x?\s+[RT]x\s", re.I)
 _EMPTY_OBJECT = re.compile(rb"LOBJ.\0[\1\2]\0\0\0\0\0", re.S)
 _BUS_ERROR = 0x80  # SocketCAN's class. Vector's logs give none.
 
@@ -42,9 +43,9 @@ class _AscEvents(StringIO):
         for line in lines:
             if lines.unfinished and (decimal or len(line.split()[-1]) == 1):  # Half a byte would read as a whole.
                 return
+            if _DATA.search(line) and not line.startswith("//") and not _WHOLE_FRAME.match(line):
+                raise ValueError(line)  # python-can would pass over it.
             if event := _EVENT.match(line):
-                if _NAMED_FRAME.match(event[2]):
-                    raise CanLogError(f"line {lines.number} has a name in place of an id; export with numeric ids")
                 time_s = float(event[1].replace(",", ".")) + (time_s if base[2] else 0.0)
                 yield f"{time_s:.9f} {event[2]}"
 
@@ -59,7 +60,7 @@ def asc_frames(lines: Lines) -> Iterator[BusFrame]:
             yield _frame(message)
     except (ValueError, LookupError):
         if not lines.unfinished:
-            raise lines.refusal("a line of an ASC file") from None
+            raise lines.refusal("an ASC frame with a numeric id") from None
 
 
 def blf_frames(file: BufferedReader) -> Iterator[BusFrame]:

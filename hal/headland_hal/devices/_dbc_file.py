@@ -100,7 +100,7 @@ def _text(content: bytes) -> str:
             text = content.decode("utf-8-sig")
         except UnicodeDecodeError:
             text = content.decode("cp1252", "replace")  # What Vector's tools write.
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
 
 
 def find(database: "Database", name: str, key: str) -> tuple["Message", "Signal"]:

@@ -89,6 +89,7 @@ def test_damage_gives_frames_or_a_clear_error(read, tmp_path, suffix):
         LOG.replace("\n", " R\r\n"),
         LOG.rstrip(),
         LOG.lower(),
+        LOG.replace(" can0 ", "\xa0\x1b[31mcan0\x1b[0m "),
         LOG.encode("utf-8-sig"),
         LOG.encode("utf-16"),
         LOG + "(2.000000) can0 029#000",
@@ -103,7 +104,7 @@ def test_damage_gives_frames_or_a_clear_error(read, tmp_path, suffix):
         "base hex timestamps relative\n 1.000000 1 29 Rx d 8 00 00 48 41 00 00 00 C0\n 0.250000 1 Statistic: D 0\n"
         " 0.250000 1 CFE49F0x Rx d 2 DC 05\n",
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_forms_of_the_same_two_frames(read, content):
     assert read(content) == FRAMES
@@ -150,7 +151,7 @@ def test_a_log_without_times_serves_only_who_needs_none(read):
         ("x" * 100_000, "line 1 is over 4096 characters"),
         (" (000.020000)  can0  123 [0]\n (000.010000)  can0  123 [0]\n", "line 2 goes back in time"),
         (";$FILEVERSION=9.9\n", "line 1 has TRC version '9.9'"),
-        ("base hex timestamps absolute\n 1.0 1 Drive Rx d 1 00\n", "line 2 has a name"),
+        ("base hex timestamps absolute\n 1.0 1 Drive Rx d 1 00\n", "line 2 .* numeric id"),
         (b"\x1f\x8b" + bytes(50), "compression is damaged"),
         (b"LOGG", "BLF file is damaged"),
     ],
