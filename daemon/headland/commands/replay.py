@@ -107,7 +107,8 @@ def _inputs(args: argparse.Namespace, config: Config | None) -> list[Path]:
     if args.input.is_dir() and args.out.name.lower() in (*FILE_NAMES, "truth.csv"):
         inputs.append(args.input / args.out.name)
     if args.input.is_dir():
-        inputs += [path for path in args.input.glob("*") if path.name.lower() in (*FILE_NAMES, "truth.csv")]
+        held = args.input.glob("*")
+        inputs += [path for path in held if path.name.lower() in (*FILE_NAMES, "truth.csv") or path.suffix == ".mcap"]
     for sensor in config.sensors.values() if config else ():
         files = (getattr(sensor.settings, key) for key in sensor.settings.__struct_fields__ if key.endswith("_file"))
         inputs += [Path(file) for file in files if file]

@@ -141,7 +141,7 @@ def _check_wheels(driver: AnyDriver, roles: frozenset[Role], vehicle: Vehicle, w
                 f'{where} reports on the wheel {shown(wheel)}, which vehicle.preset = "{vehicle.preset}" lacks; '
                 f"name {one_of(places)}, or choose another preset"
             )
-    for wheel in getattr(driver, "wheels_needing_radius", tuple)() if "wheels" in roles else ():
+    for wheel in driver.wheels_needing_radius() if "wheels" in roles else ():
         if wheel in places and vehicle.radius_m(places[wheel]) is None:
             raise Invalid(
                 f"vehicle.wheel_radius_m is missing, and {where} tells only how fast the wheel {shown(wheel)} turns; "

@@ -9,9 +9,9 @@ from headland.files.text import Warn, warn_on_stderr
 from headland.fusion import Fusion
 from headland.messages import Estimate
 from headland.replay.clock import Tick
-from headland.replay.drive import FILE_NAMES, drive_ticks
+from headland.replay.drive import FILE_NAMES, drive_ticks, is_drive
 
-__all__ = ["Tick", "estimates", "ticks"]
+__all__ = ["Tick", "config_of", "estimates", "ticks"]
 
 Spans = Callable[[float, float], object]
 
@@ -20,23 +20,56 @@ def _no_spans(first_s: float, last_s: float) -> None:
     pass
 
 
+def _is_recording(source: Path) -> bool:
+    try:
+        source.stat()
+    except OSError as error:
+        raise InputError(f"{source}: {error.strerror}; give a drive folder, a recording or a CAN log") from None
+    if source.name.lower() in FILE_NAMES:
+        raise InputError(f"{source} is one file of a drive; give its folder, {source.parent}")
+    if is_drive(source):
+        return False
+    from headland import recording  # Each kind of input pays only for its own imports.
+
+    return recording.is_recording(source)
+
+
+def config_of(source: Path | str) -> Config:
+    """The configuration that a recording holds. Other input has none."""
+    if not _is_recording(Path(source)):
+        raise InputError(f"{source} is no recording, so it holds no configuration; add --config FILE")
+    from headland import recording
+
+    return recording.recorded_config(Path(source))
+
+
 def ticks(source: Path | str, config: Config, warn: Warn = warn_on_stderr, spans: Spans = _no_spans) -> Iterator[Tick]:
     """Each tick's time, and what had arrived by then. `spans` is told the first and last time, if they are known."""
     source = Path(source)
+    if _is_recording(source):
+        from headland import recording
+
+        return recording.ticks(source, config, warn, spans)
     if source.is_dir():
         return drive_ticks(source, config, warn, spans)
-    if not source.exists():
-        raise InputError(f"{source} does not exist; give a drive folder, a recording or a CAN log")
-    if source.name.lower() in FILE_NAMES:
-        raise InputError(f"{source} is one file of a drive; give its folder, {source.parent}")
     from headland.replay.can_log import can_log_ticks
 
     return can_log_ticks(source, config, warn)
 
 
 def estimates(
-    source: Path | str, config: Config, warn: Warn = warn_on_stderr, spans: Spans = _no_spans
+    source: Path | str, config: Config | None, warn: Warn = warn_on_stderr, spans: Spans = _no_spans
 ) -> Iterator[Estimate]:
+    """One for each tick. With no `config`, a recording gives what was published live."""
+    source = Path(source)
+    if _is_recording(source):
+        from headland import recording
+
+        return recording.estimates(source, config, warn, spans)
+    return _estimated_afresh(source, config or config_of(source), warn, spans)
+
+
+def _estimated_afresh(source: Path, config: Config, warn: Warn, spans: Spans) -> Iterator[Estimate]:
     fusion, now_s = Fusion(config), 0.0
     step = fusion.step
     for now_s, readings in ticks(source, config, warn, spans):

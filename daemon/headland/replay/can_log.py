@@ -1,31 +1,62 @@
 """A CAN log, decoded by the configuration's CAN sensors."""
 
 from collections.abc import Iterator
+from itertools import chain, islice
 from pathlib import Path
 
 from headland.config import Config
 from headland.decoding import Decoders
 from headland.errors import InputError
-from headland.files.text import Warn
+from headland.files.text import Warn, shortened
 from headland.replay.clock import Tick, on_the_beat
-from headland_hal.can_logs import read_can_log
+from headland_hal.can_logs import read_can_buses
 from headland_hal.errors import HalError
+from headland_hal.links import CanLink
+from headland_hal.records import CanFrame
+
+_SURVEYED_FRAMES = 5000
+
+
+def _links_by_bus(buses: set[str], links: list[CanLink], path: Path, config: Config) -> dict[str, str]:
+    """Two buses may use one id for different things, so their frames must not mix."""
+    by_name = {link.can: link.key for link in links}
+    if buses & by_name.keys():
+        return by_name
+    if len(buses) <= 1 and len(links) == 1:
+        return dict.fromkeys(buses, links[0].key)
+    raise InputError(
+        f"{path} holds the buses {shortened(', '.join(sorted(buses)))}, and {config.name} names {', '.join(by_name)}; "
+        "set each sensor's `can` to its bus in the log"
+    )
+
+
+def _frames(
+    path: Path, links: list[CanLink], config: Config, warn: Warn
+) -> Iterator[tuple[float, tuple[tuple[str, CanFrame]]]]:
+    frames = read_can_buses(path, need_times=True)
+    first = list(islice(frames, _SURVEYED_FRAMES))
+    keys = _links_by_bus({bus for bus, _ in first}, links, path, config)
+    ignored = set()
+    for bus, frame in chain(first, frames):
+        if bus in keys:
+            yield frame.time_s, ((keys[bus], frame),)
+        elif bus not in ignored:
+            ignored.add(bus)
+            warn(f"{path}: the bus {shortened(bus)} is ignored, since no sensor is on it")
 
 
 def can_log_ticks(path: Path, config: Config, warn: Warn) -> Iterator[Tick]:
     decoders = Decoders(config)
-    buses = [key for key, link in decoders.links.items() if link.wire == "can"]
-    if not buses:
+    links = [link for link in decoders.links.values() if isinstance(link, CanLink)]
+    if not links:
         raise InputError(
-            f"{path} is read as a CAN log, but {config.name} has no sensor on CAN; add the one that it holds"
+            f"{path} is no drive folder and no recording, and as a CAN log it needs a sensor on CAN, "
+            f"which {config.name} lacks; check the path, or add the sensor"
         )
-    if len(buses) > 1:
-        warn(f"{config.name} has {len(buses)} CAN buses, and each is given every frame of {path}")
     heard: set[str] = set()
     try:
-        frames = ((frame.time_s, (frame,)) for frame in read_can_log(path))
-        for now_s, batch in on_the_beat(frames, config.loop.rate_hz, str(path)):
-            readings = [reading for frame in batch for bus in buses for reading in decoders.feed(bus, frame)]
+        for now_s, batch in on_the_beat(_frames(path, links, config, warn), config.loop.rate_hz, str(path)):
+            readings = [reading for key, frame in batch for reading in decoders.feed(key, frame)]
             readings += decoders.flush(now_s)
             heard.update(name for name, _ in readings)
             yield now_s, readings

@@ -164,6 +164,10 @@ _FILES: dict[str, tuple[tuple[m.Role, ...], Callable[[Rows, Config], Plan]]] = {
 FILE_NAMES = tuple(_FILES)
 
 
+def is_drive(path: Path) -> bool:
+    return any(file.name.lower() in _FILES for file in path.glob("*"))
+
+
 def _find_files(folder: Path) -> dict[str, Path]:
     found: dict[str, Path] = {}
     try:
