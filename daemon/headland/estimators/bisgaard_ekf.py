@@ -124,7 +124,8 @@ class BisgaardEkf(PaperEstimator):
     def _solve(self, last_vx_mps: float) -> Odometry:
         """Each row: how a sample depends on the twist (3), the sample, its noise, and its lasting errors (6)."""
         self._solved_s, settings, get = self.time_s, self._settings, self.inputs.get
-        rows, period_s, side_rad = [], 0.0, radians(settings.side_slip_deg)
+        rows: list[tuple[float, ...]] = []
+        period_s, side_rad = 0.0, radians(settings.side_slip_deg)
         for name, wheel in self._places.items():
             speed, angle = get("speed", name), get("steering", name) or get("steering_command", name)
             if wheel.steered and not angle:

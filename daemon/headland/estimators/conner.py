@@ -215,7 +215,7 @@ class Conner(PaperEstimator):
         ), yaw_rate_radps
 
     def _errors(self, y: tuple[float, ...], by_wheels: tuple[float, float], has_caster: bool) -> tuple[Array, Array]:
-        """Not in the paper: the twist's noise and lasting errors, from those of y through the observer's steady gain."""
+        """Not in the paper: the twist's noise and lasting errors, from those of y by the observer's steady gain."""
         drive = next(held for wheel in self._axle.left if (held := self.inputs.get("speed", wheel))).fusing
         size, noise_mps, track = drive.speed_scale_error, drive.speed_noise_mps, self._settings.track_error
         errors = np.zeros((4, 4 + _LASTING_ERRORS))

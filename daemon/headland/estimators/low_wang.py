@@ -49,6 +49,10 @@ class LowWang(PaperEstimator):
         self._settings, self._axle = config.estimator, Axle(config)
         self._accelerometer = config.sensors_for("accel")[0]
         self._has_compass = bool(config.sensors_for("heading", "magnetometer"))
+        self._has_encoders = any(
+            not set(sensor.wheels or self._axle.wheels).isdisjoint(self._axle.wheels)
+            for sensor in config.sensors_for("wheels")
+        )
         x_m, y_m = self._axle.middle_m
         wheels = config.vehicle.all_wheels().items()
         self._steered_m = {name: (wheel.x_m - x_m, wheel.y_m - y_m) for name, wheel in wheels if wheel.steered}
@@ -72,7 +76,8 @@ class LowWang(PaperEstimator):
             case m.Tilt() if not self._settings.level_ground:
                 self.inputs.tilt = measurement
             case m.WheelSpeed():
-                put(sensor, time_s, "speed" if measurement.signed else "size", measurement.speed_mps, measurement.wheel)
+                backwards = not measurement.signed and self.pose.state[V_L] < 0
+                put(sensor, time_s, "speed", measurement.speed_mps * (-1 if backwards else 1), measurement.wheel)
             case m.Steering():
                 quantity = "steering_command" if measurement.commanded else "steering"
                 put(sensor, time_s, quantity, measurement.angle_rad, measurement.wheel)
@@ -160,6 +165,8 @@ class LowWang(PaperEstimator):
         if abs(swing) < 0.5:
             forward_mps = self.inputs.mean("speed", self._axle.wheels)
             if forward_mps is None or abs(forward_mps) < speed_mps / 4:
+                if self._has_encoders and not self.pose.placed:
+                    return
                 forward_mps = float(self.pose.state[V_L]) if self.pose.placed else 1.0
             theta_rad = phase(travel_mps) - copysign(1.0, forward_mps) * asin(swing) + (pi if forward_mps < 0 else 0.0)
             white_rad, side_rad = velocity.sigma_mps / speed_mps, radians(self._settings.side_slip_deg)

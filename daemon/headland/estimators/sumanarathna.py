@@ -204,8 +204,8 @@ class Sumanarathna(PaperEstimator):
         if wheels_mps is None and self.pose.placed:
             noise += np.diag((_BLIND_M2_PER_S, _BLIND_M2_PER_S, radians(10) ** 2))
         elif self._switch.tripped_s == self.time_s:
-            slip = self._jacobian.dot(self._switch.gaps_mps)
-            noise += np.diag(2 * settings.slip_time_s * slip * slip)
+            slip_mps, _, slip_radps = self._jacobian.dot(self._switch.gaps_mps)
+            noise += 2 * settings.slip_time_s * np.diag((slip_mps**2, slip_mps**2, slip_radps**2))
         reckon(self.pose, self.time_s, step_s, self._jacobian.dot(speeds_mps), noise, self._lasting(*speeds_mps))
 
     def _first_at_second_m(self) -> complex:

@@ -6,6 +6,8 @@ from math import sqrt
 from headland.estimators.paper_parts.kalman import Array
 from headland.messages import ChannelHealth
 
+_LARGEST_SHARE = 1e6
+
 
 class Gates:
     def __init__(self, limit_sigma: float) -> None:
@@ -17,7 +19,7 @@ class Gates:
         """Low and Wang's eq. 30, element by element. One bad element condemns the measurement."""
         passed = True
         for name, value, variance in zip(names, innovation.tolist(), spread.diagonal().tolist(), strict=True):
-            self._verdicts[sensor, name] = (value, sqrt(variance))
+            self._verdicts[sensor, name] = (value, sqrt(variance) or 1e-12)
             passed = passed and value * value <= self._limit_sigma**2 * variance
         if passed:
             self._rejected_s.pop((sensor, names[0]), None)
@@ -37,7 +39,7 @@ class Gates:
     def health(self) -> dict[str, dict[str, ChannelHealth]]:
         sensors: dict[str, dict[str, ChannelHealth]] = {}
         for (sensor, name), (innovation, sigma) in self._verdicts.items():
-            ratio = (innovation / sigma / self._limit_sigma) ** 2
+            ratio = min(abs(innovation) / sigma / self._limit_sigma, _LARGEST_SHARE) ** 2
             health = ChannelHealth(state="fused", innovation=innovation, innovation_sigma=sigma, test_ratio=ratio)
             if ratio > 1:
                 health.state = "rejected"

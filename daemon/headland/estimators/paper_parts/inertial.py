@@ -7,6 +7,7 @@ import numpy as np
 
 from headland.estimators.base import Belief
 from headland.estimators.paper_parts.inputs import Inputs
+from headland.estimators.paper_parts.kalman import Array
 from headland.estimators.paper_parts.pose_filter import PoseFilter
 
 V_L, V_Y, SIZE = 3, 4, 5
@@ -67,6 +68,11 @@ class InertialFilter(PoseFilter):
         if self.placed and not (gyro and inputs.get("ax")):
             belief.doubt = "the accelerometer or the yaw rate is silent"
         return belief
+
+    def position_rows(self, offset_m: complex, age_s: float) -> Array:
+        rows, back = super().position_rows(offset_m, age_s), rect(-age_s, self.yaw_rad)
+        rows[:, V_L:SIZE] = ((back.real, -back.imag), (back.imag, back.real))
+        return rows
 
     def lose(self) -> None:
         super().lose()

@@ -97,8 +97,8 @@ class PoseFilter(Kalman):
             self.correct(innovation, observation, noise, spread)
         return passed
 
-    def position_rows(self, offset_m: complex) -> Array:
-        """The observation matrix for a point at this offset, in map axes."""
+    def position_rows(self, offset_m: complex, age_s: float) -> Array:
+        """The observation matrix for a point at this offset in map axes, seen this long ago."""
         rows = self.rows(2)
         rows[0, X] = rows[1, Y] = 1.0
         rows[0, YAW], rows[1, YAW] = -offset_m.imag, offset_m.real
@@ -121,7 +121,8 @@ class PoseFilter(Kalman):
 
         self.fade(_GNSS_ERROR, exp(-abs(fix.time_s - self._fix_s) / fusing.position_error_time_s))
         self._fix_s, lasting_share = fix.time_s, exp(-1.0 / fusing.position_error_time_s)
-        rows, miss_m = self.position_rows(offset_m), fix_m - offset_m - self.place_m
+        age_s = self._history[-1][0] - fix.time_s if self._history else 0.0
+        rows, miss_m = self.position_rows(offset_m, age_s), fix_m - offset_m - self.place_m
         rows[0, -3], rows[1, -2] = fix.sigma_x_m * lasting_share**0.5, fix.sigma_y_m * lasting_share**0.5
         white = 1 - lasting_share / 2  # More than is left: a receiver does not say how its error divides.
         noise = np.diag((white * fix.sigma_x_m**2 + LEAST_VARIANCE, white * fix.sigma_y_m**2 + LEAST_VARIANCE))
