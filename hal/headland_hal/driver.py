@@ -8,7 +8,7 @@ import msgspec
 
 from headland_hal.links import Wire
 from headland_hal.measurements import Measurement, Role
-from headland_hal.records import LinkState
+from headland_hal.records import LinkState, Record
 
 
 class DriverSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -43,6 +43,10 @@ class Driver(ABC, Generic[SettingsT, RecordT]):
         """The wheels that its measurements will name, so that they can be checked against the vehicle."""
         return ()
 
+    def wheels_needing_radius(self) -> tuple[str, ...]:
+        """Those of them for which it gives a WheelRate, not a WheelSpeed."""
+        return ()
+
     @abstractmethod
     def decode(self, record: RecordT) -> Sequence[Measurement]:
         """What this record completes. Another device's traffic gives nothing and is no fault."""
@@ -51,8 +55,12 @@ class Driver(ABC, Generic[SettingsT, RecordT]):
         """What has waited long enough by `now_s`. Called every tick, and with infinity at the end of a file."""
         return ()
 
-    def link_changed(self, state: LinkState) -> None:  # noqa: B027 - most drivers keep nothing between records
+    def link_changed(self, state: LinkState) -> None:
         """Forget half-read input: the link went down or came up."""
+
+    def hints(self, records: Sequence[Record]) -> list[str]:
+        """What these records, all that its link carried for a while, say is wrong with the set-up, with the cure."""
+        return []
 
     def drop(self, reason: str) -> tuple[()]:
         """Count bad input."""

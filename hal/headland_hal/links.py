@@ -4,7 +4,16 @@ from typing import Annotated, ClassVar, Literal
 
 import msgspec
 
+from headland_hal.endpoints import endpoint_problem, is_local
+
 Wire = Literal["stream", "can", "iio", "gpio", "push"]
+
+# How each python-can interface is told to give no acknowledgement. Kvaser's "driver mode" is false when silent.
+SILENT_OPTIONS: dict[str, dict[str, object]] = {
+    "slcan": {"listen_only": True},
+    "kvaser": {"driver_mode": False},
+}
+_SLCAN_BITRATES = (10_000, 20_000, 50_000, 83_300, 100_000, 125_000, 250_000, 500_000, 750_000, 1_000_000)
 
 
 class Link(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -18,15 +27,31 @@ class Link(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         return f"{selector}:{getattr(self, selector)}"
 
 
+def _check_corrections(endpoint: str | None) -> None:
+    if endpoint is not None and (endpoint_problem(endpoint) or not is_local(endpoint)):
+        raise ValueError(
+            f'corrections is "{endpoint}"; give a socket on this machine, '
+            'such as "tcp://127.0.0.1:2102" or "ipc:///run/headland/rtcm"'
+        )
+
+
 class SerialLink(Link, frozen=True):
     wire = "stream"
     port: str
     baud: Annotated[int, msgspec.Meta(ge=300, le=4_000_000)] = 115200
+    corrections: str | None = None  # A local socket whose RTCM 3 frames are passed to the device.
+
+    def __post_init__(self) -> None:
+        _check_corrections(self.corrections)
 
 
 class TcpLink(Link, frozen=True):
     wire = "stream"
     tcp: str  # host:port
+    corrections: str | None = None
+
+    def __post_init__(self) -> None:
+        _check_corrections(self.corrections)
 
 
 class CanLink(Link, frozen=True):
@@ -34,17 +59,34 @@ class CanLink(Link, frozen=True):
     can: str  # python-can's channel: "can0", or the serial port of an slcan adapter.
     can_interface: str = "socketcan"
     bitrate: Annotated[int, msgspec.Meta(ge=10_000, le=1_000_000)] | None = None
+    listen_only: bool = False  # Electrically silent: not even an acknowledgement. No frame is sent either way.
+
+    def __post_init__(self) -> None:
+        if self.listen_only and self.can_interface not in SILENT_OPTIONS:
+            cure = "silence the adapter with its own tools"
+            if self.can_interface == "socketcan":
+                cure = f"run `ip link set {self.can} type can listen-only on`"
+            raise ValueError(f'listen_only is true, which "{self.can_interface}" cannot be told; remove it, and {cure}')
+        if self.can_interface == "slcan" and self.bitrate not in (None, *_SLCAN_BITRATES):
+            choices = ", ".join(map(str, _SLCAN_BITRATES))
+            raise ValueError(f"bitrate is {self.bitrate}, which slcan lacks; give one of {choices}")
 
 
 class IioLink(Link, frozen=True):
     wire = "iio"
     iio: str  # The device's name or label.
+    iio_mode: Literal["auto", "buffered", "polled"] = "auto"
+    sample_hz: Annotated[float, msgspec.Meta(ge=1, le=1000)] | None = None
+    trigger: str | None = None
+    iio_root: str = "/"  # Where sys/ and dev/ are.
 
 
 class GpioLink(Link, frozen=True):
     wire = "gpio"
     gpio: str  # The chip, such as "/dev/gpiochip0".
-    line: Annotated[int, msgspec.Meta(ge=0)]
+    line: Annotated[int, msgspec.Meta(ge=0, le=65_535)]
+    bias: Literal["as_is", "pull_up", "pull_down", "disabled"] = "as_is"
+    debounce_s: Annotated[float, msgspec.Meta(ge=0, le=0.1)] = 0.0
 
     @property
     def key(self) -> str:
@@ -54,6 +96,18 @@ class GpioLink(Link, frozen=True):
 class PushLink(Link, frozen=True):
     wire = "push"
     listen: str  # The ZeroMQ endpoint that other programs push measurements to.
+    secret_key_file: str | None = None
+    client_keys_file: str | None = None  # A client's public key, or a folder of them.
+
+    def __post_init__(self) -> None:
+        if problem := endpoint_problem(self.listen):
+            raise ValueError(f'listen is "{self.listen}"; {problem}')
+        keys = (self.secret_key_file, self.client_keys_file)
+        if not all(keys) and (any(keys) or not is_local(self.listen)):
+            raise ValueError(
+                f'listen is "{self.listen}", and a socket that has keys or is open to the network needs both '
+                "secret_key_file and client_keys_file; make keys with `headland keygen`, or listen on ipc or 127.0.0.1"
+            )
 
 
 LINKS: tuple[type[Link], ...] = (SerialLink, TcpLink, CanLink, IioLink, GpioLink, PushLink)

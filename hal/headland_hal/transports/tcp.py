@@ -1,0 +1,52 @@
+"""A TCP stream: a receiver with Ethernet, a serial server, or gpsd."""
+
+import socket
+from collections.abc import Sequence
+from contextlib import suppress
+
+from headland_hal.errors import LinkError
+from headland_hal.links import TcpLink
+from headland_hal.records import Chunk
+from headland_hal.transports.stream import Stream
+
+_CONNECT_S = 1.0
+_GPSD_GREETING = b'{"class":"VERSION"'
+_GPSD_WATCH = b'?WATCH={"enable":true,"nmea":true};\n'
+# A pulled cable or a rebooted receiver closes nothing; only probes show it.
+_KEEP_ALIVE = {socket.TCP_KEEPIDLE: 1, socket.TCP_KEEPINTVL: 1, socket.TCP_KEEPCNT: 3, socket.TCP_USER_TIMEOUT: 4000}
+
+
+class TcpStream(Stream):
+    def __init__(self, link: TcpLink) -> None:
+        host, _, port = link.tcp.rpartition(":")
+        try:
+            self._socket = socket.create_connection((host.strip("[]").encode(), int(port)), _CONNECT_S)  # type: ignore[arg-type]
+        except ConnectionRefusedError:
+            raise LinkError(f"nothing listens at {link.tcp}; start gpsd or the receiver, or correct the port") from None
+        except socket.gaierror:
+            raise LinkError(f"the host of {link.tcp} is unknown; correct it, or give its address") from None
+        except OSError as error:
+            raise LinkError(f"{link.tcp} cannot be reached: {error.strerror or error}; check the network") from None
+        self._socket.setblocking(False)
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for option, value in _KEEP_ALIVE.items():
+            self._socket.setsockopt(socket.IPPROTO_TCP, option, value)
+        self._greeting = b""
+        lost = f"the connection to {link.tcp} was lost; check the network and the device"
+        super().__init__(self._socket.fileno(), link.tcp, lost, link.corrections)
+
+    def read(self, now_s: float) -> Sequence[Chunk]:
+        chunks = super().read(now_s)
+        if chunks and len(self._greeting) < len(_GPSD_GREETING):
+            self._greeting += chunks[0].data
+            if self._greeting.startswith(_GPSD_GREETING):  # gpsd is silent until asked; no other peer is written to.
+                with suppress(OSError):  # The next read finds the connection lost.
+                    self._socket.send(_GPSD_WATCH)
+        return chunks
+
+    def close(self) -> None:
+        super().close()
+        self._socket.close()
+
+
+open_link = TcpStream
