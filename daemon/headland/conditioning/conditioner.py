@@ -69,12 +69,12 @@ class Conditioner:
             self._declination_rad = declination_rad(origin.lat_deg, origin.lon_deg, None)
 
     def condition(self, readings: Sequence[m.Reading]) -> list[m.Reading]:
-        self._out = out = []
+        self._out = []
         for name, measurement in readings:
             source = self.sources[name]
             if measurement.role in source.roles:
                 _HANDLERS.get(type(measurement), Conditioner._delay)(self, source, measurement)
-        return out
+        return self._out
 
     def _delay(self, source: Source, measurement: m.Measurement) -> None:
         if source.latency_s:

@@ -13,7 +13,8 @@ class Ackermann:
         pivots = [wheel for wheel in wheels.values() if not wheel.steered] or list(wheels.values())
         axle_m = sum(wheel.x_m for wheel in pivots) / max(len(pivots), 1)
         self._arms_m = {name: (wheel.x_m - axle_m, wheel.y_m) for name, wheel in wheels.items() if wheel.steered}
-        self._base_m, side_m = max(self._arms_m.values(), key=lambda arm: abs(arm[0]) + 1e-6 * arm[0], default=(0, 0))
+        arms_m = sorted(self._arms_m.values(), reverse=True) or [(0.0, 0.0)]
+        self._base_m, side_m = arms_m[0] if arms_m[0][0] > 0 else arms_m[-1]  # The front axle, if it steers.
         self._side_m = abs(side_m)
 
     def angles_rad(self, angle_rad: float, of_inner_wheel: bool) -> list[tuple[str, float]]:

@@ -7,7 +7,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from headland.config.sensor import Sensor
-from headland.config.service import Control, Loop, Publish, Record, State
+from headland.config.service import Control, Loop, Nmea, Publish, Record, State
 from headland.config.types import Positive, Table
 from headland.config.vehicle import Vehicle
 from headland_hal.measurements import Role
@@ -42,6 +42,7 @@ class Config:
     control: Control
     state: State
     record: Record
+    nmea: Nmea | None
 
     def sensors_for(self, *roles: Role) -> list[Sensor]:
         """The sensors that have any of these roles."""

@@ -30,7 +30,7 @@ class Fusing(Table, frozen=True):
     velocity_noise_mps: Sigma | None = None  # By default from the fix quality.
 
     heading_noise_deg: Sigma = 1.0
-    heading_wander_deg: Sigma | None = None  # Error that changes with place; by default 2 if magnetic, else none.
+    heading_wander_deg: Sigma = 2.0  # Error that changes with place and heading; 0 for two GNSS antennas.
     heading_offset_error_deg: Sigma = 5.0  # How far off the mounting may be.
     declination_deg: Degrees | None = None  # East positive. By default from the World Magnetic Model.
     hard_iron: Triple = (0.0, 0.0, 0.0)

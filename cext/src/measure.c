@@ -1,0 +1,167 @@
+/* The measurement models. A scale error multiplies the measured value, not the state, which keeps a row linear in it
+ * and lets a wheel spin while the robot stands. */
+#include <math.h>
+
+#include "lanes.h"
+#include "model.h"
+
+#define EXCESS_DISTRUST 4 /* Slip lasts for many samples, so it counts for more than noise of the same size. */
+
+HL_VECTORISED void hl_prepare_rows(hl_work *work)
+{
+    HL_EACH_LANE(k, work->points.lanes) {
+        const hl_direction yaw = hl_direction_of(work->points.at[HL_YAW][k]);
+        work->cos_yaw[k] = yaw.cos, work->sin_yaw[k] = yaw.sin;
+    }
+}
+
+typedef struct {
+    double ahead, left;
+} level;
+
+static inline level from_above(const hl_inputs *inputs, double x, double y, double z)
+{
+    return (level){x * inputs->cos_pitch + (y * inputs->sin_roll + z * inputs->cos_roll) * inputs->sin_pitch,
+                   y * inputs->cos_roll - z * inputs->sin_roll};
+}
+
+static inline level velocity_at(const hl_inputs *inputs, const hl_points *points, int k, const double at_m[3])
+{
+    const double r = points->at[HL_YAW_RATE][k];
+    return from_above(inputs, points->at[HL_VX][k] - r * at_m[1], points->at[HL_VY][k] + r * at_m[0], 0);
+}
+
+static inline void place(const hl_channel *channel, const hl_inputs *inputs, const hl_event *event, double age_s,
+                         const hl_work *work, hl_row rows[2])
+{
+    const hl_points *points = &work->points;
+    const level arm = from_above(inputs, channel->at_m[0], channel->at_m[1], channel->at_m[2]);
+    const double *east = points->at[channel->error[0]], *north = points->at[channel->error[1]];
+    const double east_m = sqrt(channel->lasting_share * event->variance[0]);
+    const double north_m = sqrt(channel->lasting_share * event->variance[1]);
+    HL_EACH_LANE(k, points->lanes) {
+        const level velocity = velocity_at(inputs, points, k, channel->at_m);
+        const double ahead_m = arm.ahead - velocity.ahead * age_s, left_m = arm.left - velocity.left * age_s;
+        const double c = work->cos_yaw[k], s = work->sin_yaw[k];
+        rows[0].predicted[k] = points->at[HL_X][k] + c * ahead_m - s * left_m + east_m * east[k];
+        rows[1].predicted[k] = points->at[HL_Y][k] + s * ahead_m + c * left_m + north_m * north[k];
+    }
+    rows[0].variance *= 1 - channel->lasting_share, rows[1].variance *= 1 - channel->lasting_share;
+}
+
+static inline void across(const hl_event *event, const hl_points *points, hl_row rows[2])
+{
+    const hl_direction line = hl_direction_of(event->value[1]);
+    HL_EACH_LANE(k, points->lanes)
+        rows[0].predicted[k] = line.cos * rows[1].predicted[k] - line.sin * rows[0].predicted[k];
+}
+
+static inline void map_velocity(const hl_channel *channel, const hl_inputs *inputs, const hl_work *work, hl_row rows[2])
+{
+    HL_EACH_LANE(k, work->points.lanes) {
+        const level velocity = velocity_at(inputs, &work->points, k, channel->at_m);
+        rows[0].predicted[k] = work->cos_yaw[k] * velocity.ahead - work->sin_yaw[k] * velocity.left;
+        rows[1].predicted[k] = work->sin_yaw[k] * velocity.ahead + work->cos_yaw[k] * velocity.left;
+    }
+}
+
+static inline void heading(const hl_channel *channel, double age_s, const hl_points *points, hl_row *row)
+{
+    const double *offset = points->at[channel->error[0]], *wander = points->at[channel->error[1]];
+    HL_EACH_LANE(k, points->lanes)
+        row->predicted[k] = points->at[HL_YAW][k] - points->at[HL_YAW_RATE][k] * age_s + offset[k] + wander[k];
+    row->is_angle = 1;
+}
+
+static inline void gyro(const hl_channel *channel, const hl_points *points, hl_row *row)
+{
+    const double *bias = points->at[channel->error[0]], *scale = points->at[channel->error[1]];
+    const double turning_radps = row->value - bias[points->columns];
+    HL_EACH_LANE(k, points->lanes)
+        row->predicted[k] = points->at[HL_YAW_RATE][k] + bias[k] + turning_radps * scale[k];
+}
+
+static inline void point_speed(const hl_channel *channel, const hl_inputs *inputs, const hl_event *event,
+                               const hl_points *points, hl_row *row)
+{
+    const hl_direction beam = hl_direction_of(channel->direction_rad);
+    const double arm_m = beam.sin * channel->at_m[0] - beam.cos * channel->at_m[1];
+    const double *vx = points->at[HL_VX], *vy = points->at[HL_VY], *r = points->at[HL_YAW_RATE];
+    const double *scale = points->at[channel->error[0]];
+    const int centre = points->columns;
+    const double speed_mps = row->value =
+        hl_signed_speed(inputs, event, beam.cos * vx[centre] + beam.sin * vy[centre] + arm_m * r[centre]);
+    HL_EACH_LANE(k, points->lanes)
+        row->predicted[k] = beam.cos * vx[k] + beam.sin * vy[k] + arm_m * r[k] - speed_mps * scale[k];
+}
+
+/* ground speed = rim speed * (1 + scale - slip) */
+static inline void wheel_speed(const hl_setup *setup, const hl_state *state, int w, const hl_event *event,
+                               const hl_points *points, hl_row *row)
+{
+    const hl_wheel *wheel = &setup->wheel[w];
+    const hl_wheel_input *input = &state->inputs.wheel[w];
+    const double c = input->cos, s = input->sin, x_m = wheel->x_m, y_m = wheel->y_m, side = wheel->side;
+    const double *scale = points->at[wheel->scale], *slip = points->at[wheel->slip];
+    const double *side_scale = points->at[setup->side_scale], *track = points->at[setup->track];
+    const double expected_mps = event->value[1] ? hl_wheel_motion_of(setup, state, w).rolling_mps : 0;
+    const double rim_mps = row->value = hl_signed_speed(&state->inputs, event, expected_mps);
+    HL_EACH_LANE(k, points->lanes) {
+        const double r = points->at[HL_YAW_RATE][k];
+        row->predicted[k] = c * (points->at[HL_VX][k] - r * y_m * (1 + track[k])) + s * (points->at[HL_VY][k] + r * x_m) -
+                            rim_mps * (scale[k] + side * side_scale[k] - slip[k]);
+    }
+    row->variance += hl_square(EXCESS_DISTRUST * hl_max(input->excess_mps - sqrt(row->variance), 0));
+}
+
+/* The contact point does not move sideways. A caster's trails its axis, and swings with it (Conner et al.). */
+static inline void no_sliding(const hl_setup *setup, const hl_state *state, int w, const hl_event *event,
+                              const hl_points *points, hl_row *row)
+{
+    const hl_wheel *wheel = &setup->wheel[w];
+    const double c = state->inputs.wheel[w].cos, s = state->inputs.wheel[w].sin;
+    const double arm_m = c * wheel->x_m + s * wheel->y_m - wheel->trail_m;
+    const double rolling_mps = hl_wheel_motion_of(setup, state, w).rolling_mps, speed_mps = fabs(rolling_mps);
+    const double *offset = points->at[wheel->angle_offset], *side_slip = points->at[wheel->side_slip];
+    HL_EACH_LANE(k, points->lanes)
+        row->predicted[k] = c * points->at[HL_VY][k] - s * points->at[HL_VX][k] + arm_m * points->at[HL_YAW_RATE][k] -
+                            rolling_mps * offset[k] - speed_mps * side_slip[k];
+    row->value = wheel->trail_m * event->value[1];
+    row->variance = event->variance[0] * hl_square(rolling_mps) + event->variance[1];
+}
+
+HL_VECTORISED int hl_measure(const hl_setup *setup, const hl_state *state, const hl_event *event, const hl_work *work,
+                             hl_row rows[])
+{
+    const hl_channel *channel = &setup->channel[(int)event->channel];
+    const hl_inputs *inputs = &state->inputs;
+    const hl_points *points = &work->points;
+    const double age_s = state->time_s - event->time_s;
+    const int count = channel->kind == HL_POSITION || channel->kind == HL_MAP_VELOCITY ? 2 : 1;
+    for (int i = 0; i < 2; i++) {
+        rows[i].value = event->value[i], rows[i].variance = event->variance[i];
+        rows[i].gate = channel->gate, rows[i].huber = channel->huber, rows[i].frozen = channel->frozen | inputs->held;
+        rows[i].is_angle = 0, rows[i].leads_pair = i + 1 < count;
+    }
+    switch (channel->kind) {
+    case HL_STEERING_GOAL:
+    case HL_STEERING:
+    case HL_AXLE:
+        if (inputs->model == HL_STILL || (inputs->model == HL_DYNAMIC && setup->wheel[channel->wheel].bears))
+            return 0; /* The process model has said it already. */
+        no_sliding(setup, state, channel->wheel, event, points, rows);
+        break;
+    case HL_WHEEL_SPEED: wheel_speed(setup, state, channel->wheel, event, points, rows); break;
+    case HL_GYRO: gyro(channel, points, rows); break;
+    case HL_POINT_SPEED: point_speed(channel, inputs, event, points, rows); break;
+    case HL_HEADING: heading(channel, age_s, points, rows); break;
+    case HL_MAP_VELOCITY: map_velocity(channel, inputs, work, rows); break;
+    case HL_POSITION: place(channel, inputs, event, age_s, work, rows); break;
+    case HL_ACROSS:
+        place(channel, inputs, event, age_s, work, rows);
+        across(event, points, rows);
+        break;
+    default: return 0;
+    }
+    return count;
+}

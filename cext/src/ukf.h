@@ -1,0 +1,61 @@
+/* The unscented Kalman filter's algebra. It knows no model: a caller draws points, maps them, and hands them back.
+ *
+ * The points are the mean and the mean +- sqrt(3) times each column of the covariance's Cholesky factor, and spreads are
+ * taken about the centre point, which keeps them positive. That is Wan and van der Merwe's filter with alpha = beta = 1
+ * and kappa = 3 - n. */
+#ifndef HL_UKF_H
+#define HL_UKF_H
+
+#include <stdint.h>
+
+#define HL_STATES 32
+#define HL_NO_STATE 32 /* An index whose value is zero at every point, for terms that a model does without. */
+#define HL_LANES 72
+#define HL_ROWS 16
+
+typedef enum { HL_OK = 0, HL_BAD_ARGUMENT = 1, HL_DIVERGED = 2 } hl_status;
+
+/* Entries past n are zero. */
+typedef struct {
+    int n;
+    double x[HL_STATES];
+    double P[HL_STATES][HL_STATES];
+} hl_gaussian;
+
+/* Lane j holds the mean plus column j, lane half + j the mean less it, and every other lane the mean. */
+typedef struct {
+    int columns; /* Also the centre point's lane. */
+    int half;
+    int lanes;
+    double root[HL_STATES][HL_STATES]; /* The Cholesky factor, a column in each row. */
+    double at[HL_STATES + 1][HL_LANES];
+} hl_points;
+
+/* One measured number, and what became of it. */
+typedef struct {
+    double predicted[HL_LANES];
+    double value;
+    double variance;
+    double gate;     /* In sigmas: past it the row is rejected. */
+    double huber;    /* In sigmas: past it the row loses weight. */
+    uint32_t frozen; /* A bit for each state that this row must not move. Their uncertainty still counts. */
+    int is_angle;
+    int leads_pair; /* This row and the next are gated and weighted as one. */
+
+    double innovation;
+    double sigma;
+    double test_ratio; /* Above 1 it was rejected. */
+} hl_row;
+
+/* Draw points for a function of the first `columns` states. The later columns leave those alone and need no points. */
+hl_status hl_ukf_draw(const hl_gaussian *belief, int columns, hl_points *points);
+
+/* Replace the first `moving` states by their mapped points, and multiply each later state by its `decay`.
+ * Angles must not have been wrapped in between, so that they are averaged as offsets from the centre point. */
+void hl_ukf_predict(hl_gaussian *belief, const hl_points *points, int moving, double moved[][HL_LANES],
+                    const double decay[]);
+
+/* Fuse up to HL_ROWS rows, predicted from points drawn for all states. Each is tested against those before it. */
+hl_status hl_ukf_correct(hl_gaussian *belief, const hl_points *points, hl_row rows[], int count);
+
+#endif

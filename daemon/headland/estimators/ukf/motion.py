@@ -1,0 +1,156 @@
+"""Turns the measurements of motion, and the process models' inputs, into the core's events."""
+
+from math import cos, inf, sin
+
+from headland.config import Config
+from headland.estimators.ukf.channel import Channel
+from headland.estimators.ukf.filter import Filter
+from headland.geodesy import wrap
+from headland_cext import lib
+from headland_hal import measurements as m
+
+_WHEEL_ROUGHNESS = 0.01  # Of its speed: a tyre is not round and the ground is not flat.
+_SLIDE_MPS = 0.01
+_STEERING_MODEL_ERROR = 0.1  # Of the speed at which turning swings a wheel sideways.
+_STEERING_LIFE_S = 1.5
+
+
+class Motion:
+    def __init__(self, config: Config, filter_: Filter) -> None:
+        self._filter = filter_
+        layout = filter_.layout
+        self._names = names = list(layout.places)
+        self._wheels = wheels = list(layout.places.values())
+        self._named = {(channel.sensor, channel.name): channel for channel in layout.channels}
+        self._of_wheel = {
+            kind: {(channel.sensor, names[channel.wheel]): channel for channel in layout.of_kind(kind)}
+            for kind in (lib.HL_WHEEL_SPEED, lib.HL_STEERING, lib.HL_STEERING_GOAL, lib.HL_DRIVE)
+        }
+        self._speeds = self._of_wheel[lib.HL_WHEEL_SPEED]
+        self._radii_m = [config.vehicle.radius_m(wheel) or 1.0 for wheel in wheels]
+        self._dynamics = config.vehicle.dynamics
+        self.angles_rad = [0.0] * len(wheels)
+        self.steered_s = [-inf if wheel.steered or wheel.caster else inf for wheel in wheels]  # When last known.
+        self._measured_s = [-inf] * len(wheels)
+        self.roll_rad = 0.0
+        self.wheel_speeds = layout.of_kind(lib.HL_WHEEL_SPEED)
+        self.ground_speeds = layout.of_kind(lib.HL_POINT_SPEED)
+        self.gyros = layout.of_kind(lib.HL_GYRO)
+        self._inputs = layout.of_kind(lib.HL_ACCELERATION, lib.HL_DRIVE)
+
+    def knows_angle(self, wheel: int) -> bool:
+        return self._filter.now_s - self.steered_s[wheel] < _STEERING_LIFE_S
+
+    def has_model_inputs(self) -> bool:
+        """Whether the configured process model can run."""
+        layout, now_s = self._filter.layout, self._filter.now_s
+        fresh = {channel.wheel for channel in self._inputs if channel.is_used(now_s)}
+        if layout.model != lib.HL_DYNAMIC:
+            return layout.model == lib.HL_KINEMATIC or bool(fresh)
+        return all(
+            self.knows_angle(index) and (index in fresh or not wheel.driven)
+            for index, wheel in enumerate(self._wheels)
+            if layout.wheels[index]["bears"]
+        )
+
+    def rim_velocity_mps(self, direction: float) -> tuple[float, float]:
+        """The mean of what the driven wheels say, in body axes. `direction` is the sign of speeds without one."""
+        ahead_mps = left_mps = 0.0
+        count = 0
+        for channel in self.wheel_speeds:
+            if channel.is_used(self._filter.now_s) and not self._wheels[channel.wheel].caster:
+                speed_mps = channel.value if channel.signed else abs(channel.value) * direction
+                angle_rad = self.angles_rad[channel.wheel]
+                ahead_mps, left_mps = ahead_mps + speed_mps * cos(angle_rad), left_mps + speed_mps * sin(angle_rad)
+                count += 1
+        return (ahead_mps / count, left_mps / count) if count else (0.0, 0.0)
+
+    def wheel_speed(self, sensor: str, speed: m.WheelSpeed) -> None:
+        channel = self._speeds.get((sensor, speed.wheel))
+        time_s, speed_mps = speed.time_s, speed.speed_mps
+        if channel and time_s - self.steered_s[channel.wheel] < _STEERING_LIFE_S:
+            channel.note(time_s, speed_mps)
+            channel.signed = speed.signed
+            if not channel.verdict:
+                variance = channel.sigma**2 + (_WHEEL_ROUGHNESS * speed_mps) ** 2
+                self._filter.events += (time_s, channel.index, speed_mps, not speed.signed, variance, 0.0)
+
+    def steering(self, sensor: str, steering: m.Steering) -> None:
+        kind = lib.HL_STEERING_GOAL if steering.commanded else lib.HL_STEERING
+        channel = self._of_wheel[kind].get((sensor, steering.wheel))
+        if channel is None:
+            return
+        index, time_s, angle_rad = channel.wheel, steering.time_s, steering.angle_rad
+        if not steering.commanded:
+            self._measured_s[index] = time_s
+        elif time_s - self._measured_s[index] < _STEERING_LIFE_S / 3:
+            return  # A measured angle is better than a servo's model.
+        wheel, gap_s = self._wheels[index], time_s - channel.time_s
+        swing_radps, variance = 0.0, _SLIDE_MPS**2
+        if not wheel.caster:
+            variance += (_STEERING_MODEL_ERROR * wheel.x_m * self._filter.output[5]) ** 2
+        elif 0 < gap_s < _STEERING_LIFE_S:
+            swing_radps = wrap(angle_rad - channel.value) / gap_s
+            variance += 2 * (wheel.trail_m * channel.sigma / gap_s) ** 2
+        channel.note(time_s, angle_rad)
+        self.angles_rad[index], self.steered_s[index] = angle_rad, time_s
+        self._filter.events += (time_s, channel.index, angle_rad, swing_radps, channel.sigma**2, variance)
+
+    def motor(self, sensor: str, effort: m.MotorEffort) -> None:
+        """Bisgaard et al., eq. 2. A voltage also drives against the back EMF; a current or a torque already has."""
+        channel, dynamics = self._of_wheel[lib.HL_DRIVE].get((sensor, effort.wheel)), self._dynamics
+        if channel is None or dynamics is None:
+            return
+        torque_nm, damping_nms = effort.value, dynamics.motor_friction_nms_per_rad
+        if effort.quantity != "torque_nm":
+            constant, resistance_ohm = dynamics.motor_nm_per_a, dynamics.motor_resistance_ohm
+            if constant and effort.quantity == "current_a":
+                torque_nm *= constant
+            elif constant and resistance_ohm:
+                torque_nm *= constant / resistance_ohm
+                damping_nms += constant * constant / resistance_ohm
+            else:
+                channel.verdict = f"{effort.quantity} needs motor_nm_per_a and motor_resistance_ohm in vehicle.dynamics"
+        channel.note(effort.time_s, torque_nm)
+        radius_m = self._radii_m[channel.wheel]
+        self._filter.events += (effort.time_s, channel.index, torque_nm / radius_m, damping_nms / radius_m**2, 0.0, 0.0)
+
+    def gyro(self, sensor: str, rate: m.AngularRate) -> None:
+        self._scalar(self._named[sensor, "yaw rate"], rate.time_s, rate.z_radps)
+
+    def ground_speed(self, sensor: str, speed: m.GroundSpeed) -> None:
+        channel = self._named[sensor, "speed"]
+        channel.signed = speed.signed
+        self._scalar(channel, speed.time_s, speed.speed_mps)
+        if speed.lateral_mps is not None:
+            self._scalar(self._named[sensor, "sideways speed"], speed.time_s, speed.lateral_mps)
+
+    def velocity(self, sensor: str, velocity: m.Velocity) -> None:
+        for name, value, sigma in (
+            ("speed", velocity.vx_mps, velocity.sigma_mps),
+            ("sideways speed", velocity.vy_mps, velocity.sigma_mps),
+            ("turning", velocity.yaw_rate_radps, velocity.sigma_radps),
+        ):
+            if value is not None:
+                self._scalar(self._named[sensor, name], velocity.time_s, value, sigma)
+
+    def tilt(self, sensor: str, tilt: m.Tilt) -> None:
+        self.roll_rad = tilt.roll_rad
+        self._filter.events += (tilt.time_s, self._named[sensor, "tilt"].index, tilt.roll_rad, tilt.pitch_rad, 0.0, 0.0)
+
+    def acceleration(self, sensor: str, force: m.Acceleration) -> None:
+        if channel := self._named.get((sensor, "accel")):
+            channel.note(force.time_s, force.x_mps2)
+            self._filter.events += (force.time_s, channel.index, force.x_mps2, force.y_mps2, 0.0, 0.0)
+
+    def _scalar(self, channel: Channel, time_s: float, value: float, sigma: float | None = None) -> None:
+        channel.note(time_s, value)
+        if not channel.verdict:
+            self._filter.events += (
+                time_s,
+                channel.index,
+                value,
+                not channel.signed,
+                (sigma or channel.sigma) ** 2,
+                0.0,
+            )
