@@ -23,8 +23,8 @@ def shafts(wheels: dict[str, Any], sample: Sample) -> Iterator[tuple[Any, Shaft]
     for name, settings in wheels.items():
         if wheel := sample.wheels.get(name):
             sign = -1 if settings.reverse else 1
-            turns_per_rad = sign * settings.gear_ratio / tau
-            motion = (turns_per_rad * rad for rad in (wheel.turned_rad, wheel.rate_radps, wheel.command_radps))
+            gain = sign * settings.gear_ratio / tau
+            motion = (gain * wheel.turned_rad, gain * wheel.rate_radps, gain * wheel.command_radps)
             effort = (sign * wheel.voltage_v, sign * wheel.current_a, sign * wheel.torque_nm / settings.gear_ratio)
             yield settings, Shaft(*motion, *effort)
 
