@@ -1,10 +1,14 @@
 """Timed faults. Each is a table whose `kind` is its tag here."""
 
 from math import inf
+from typing import Annotated, ClassVar
+
+from msgspec import Meta
 
 from headland.config.sensor import Latency
 from headland.config.types import Degrees, NonNegative, Number, Positive, Table
-from headland_hal.measurements import FixQuality
+from headland_hal.measurements import FixQuality, Role
+from headland_hil.sensors.device import Hdop
 
 
 class Timed(Table, frozen=True, kw_only=True, tag_field="kind"):
@@ -16,6 +20,7 @@ class Timed(Table, frozen=True, kw_only=True, tag_field="kind"):
 
 
 class OfSensors(Timed, frozen=True, kw_only=True):
+    needs: ClassVar[tuple[Role, ...]] = ()  # It does nothing to a sensor that has none of these roles.
     sensors: tuple[str, ...] = ()  # By default all.
 
 
@@ -41,30 +46,36 @@ class Delay(OfSensors, frozen=True, tag="delay"):
     """Every so-manyth sample is held back. If that is longer than the sensor's period, later ones overtake it."""
 
     by_s: Latency = 0.2
-    every: int = 1
+    every: Annotated[int, Meta(ge=1, le=1_000_000)] = 1
 
 
 class FixError(OfSensors, frozen=True, tag="fix_error"):
+    needs = ("gnss",)
     east_m: Number = 0.0
     north_m: Number = 0.0
     quality: FixQuality | None = None
+    hdop: Hdop | None = None
 
 
 class CompassError(OfSensors, frozen=True, tag="compass_error"):
+    needs = ("heading", "magnetometer")
     by_deg: Degrees = 30.0
 
 
 class GyroError(OfSensors, frozen=True, tag="gyro_error"):
+    needs = ("gyro",)
     by_radps: Number = 0.02
 
 
 class WrongSign(OfSensors, frozen=True, tag="wrong_sign"):
+    needs = ("wheels",)
     wheels: tuple[str, ...] = ()  # By default all.
 
 
 class Recount(OfSensors, frozen=True, tag="recount"):
     """Wheel counters go on from another value: from 0, as after a reboot, or from one near their wrap."""
 
+    needs = ("wheels",)
     turns: Number = 0.0
 
 

@@ -45,7 +45,7 @@ class _Sender:
         records = list(self.emulator.encode(sample, time_s))
         self._sent_s = records[-1].time_s if records else time_s
         for fault in self.wire_faults:
-            if isinstance(fault, f.Delay) and self._count % max(fault.every, 1) == 0:
+            if isinstance(fault, f.Delay) and self._count % fault.every == 0:
                 records = [replace(record, time_s=record.time_s + fault.by_s) for record in records]
             elif isinstance(fault, f.Garble):
                 records = [self._garbled(record) for record in records]
@@ -80,6 +80,9 @@ class Rig:
     @property
     def next_arrival_s(self) -> float:
         return self._queue[0][0] if self._queue else inf
+
+    def instrument(self, sensor: str) -> Instrument:
+        return next(sender.instrument for sender in self._senders if sender.name == sensor)
 
     def sense(self, state: State) -> None:
         if self._timetable.advance(state.time_s):

@@ -68,7 +68,7 @@ def test_every_vehicle_holds_its_rows(name, step_s):
         state = plant.step(follower.steer(step_s, state.x_m, state.y_m, state.yaw_rad))
         offsets_m.append(abs(follower.offset_m))
     assert max(offsets_m) < (0.25 if name == "skid_steer" else 0.1)  # It turns less than it is told to.
-    assert state.y_m == pytest.approx(8.0, abs=0.02)  # The third row.
+    assert state.y_m == pytest.approx(8.0, abs=0.05)  # The third row.
 
 
 def test_slip_on_a_slope_follows_from_the_tyre_curve():

@@ -33,6 +33,10 @@ class Patch(Table, frozen=True):
     from_s: NonNegative = 0.0
     until_s: NonNegative = inf
 
+    def __post_init__(self) -> None:
+        if self.x_m[0] >= self.x_m[1] or self.y_m[0] >= self.y_m[1] or self.from_s >= self.until_s:
+            raise ValueError("the patch is empty; give the lower end of each range first")
+
 
 class Field(Table, frozen=True):
     soil: SoilName | Soil = "firm"

@@ -8,6 +8,8 @@ from headland.config.sensor import Latency
 from headland.config.types import Degrees, Fraction, Number, Point, Positive, Sigma, Table
 from headland_hal.measurements import FixQuality
 
+Hdop = Annotated[float, Meta(ge=0.5, le=50)]
+
 
 class Device(Table, frozen=True):
     """What is not given is as configured. An error that has only a configured sigma is drawn from the seed."""
@@ -25,7 +27,7 @@ class Device(Table, frozen=True):
     velocity_noise_mps: Sigma | None = None
     velocity_latency_s: Latency | None = None
     sends_sigma: bool = True
-    hdop: Annotated[float, Meta(ge=0.5, le=50)] = 0.9  # Above 1 it multiplies the position's noise.
+    hdop: Hdop = 0.9  # Above 1 it multiplies the position's noise.
 
     magnetic: bool | None = None  # By default it is, unless heading_wander_deg is configured as 0.
     heading_noise_deg: Sigma | None = None

@@ -24,7 +24,7 @@ _NO_COURSE_BELOW_MPS = 0.08
 class Receiver(Model):
     def __init__(self, fitting: Fitting, random: Random) -> None:
         device, fusing = fitting.device, fitting.sensor.fusing
-        self.quality = device.quality  # A fault may change it ...
+        self.quality, self.hdop = device.quality, device.hdop  # A fault may change them ...
         self.offset_m = (0.0, 0.0)  # ... and add this, east and north.
         self._fitting, self._gauss, self._antenna_m = fitting, random.gauss, fitting.position_m
         self._wanders = (Wander(random), Wander(random))
@@ -36,7 +36,7 @@ class Receiver(Model):
             if quality == device.quality:
                 sigma_m = either(device.position_noise_m, sigma_m)
             self._noises[quality] = (
-                sigma_m * max(device.hdop, 1.0),
+                sigma_m,
                 either(device.white_share, white_share),
                 either(device.velocity_noise_mps, either(fusing.velocity_noise_mps, sigma_mps)),
             )
@@ -47,6 +47,7 @@ class Receiver(Model):
     def measure(self, state: State, sample: Sample) -> None:
         site, device, gauss = self._fitting.site, self._fitting.device, self._gauss
         sigma_m, white_share, sigma_mps = self._noises[self.quality]
+        sigma_m *= max(self.hdop, 1.0)
         white_m, slow_m = sigma_m * sqrt(white_share), sigma_m * sqrt(1 - white_share)
         x_m, y_m, z_m = state.place_of(self._antenna_m)
         x_m += slow_m * self._wanders[0].step(self._lengths) + gauss(0, white_m) + self.offset_m[0]
@@ -62,7 +63,7 @@ class Receiver(Model):
             lon_deg,
             site.origin.height_m + z_m + gauss(0, 2 * white_m),
             self.quality,
-            device.hdop,
+            self.hdop,
             sigma_m if device.sends_sigma else None,
             speed_mps,
             course_deg if speed_mps >= _NO_COURSE_BELOW_MPS else None,

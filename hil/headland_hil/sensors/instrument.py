@@ -52,6 +52,7 @@ class Instrument:
             if isinstance(model, Receiver):
                 model.offset_m = (sum(fault.east_m for fault in fixes), sum(fault.north_m for fault in fixes))
                 model.quality = next((fault.quality for fault in fixes if fault.quality), self.fitting.device.quality)
+                model.hdop = next((fault.hdop for fault in fixes if fault.hdop), self.fitting.device.hdop)
             elif isinstance(model, Compass):
                 model.bend_rad = radians(sum(fault.by_deg for fault in faults if isinstance(fault, f.CompassError)))
             elif isinstance(model, Gyro):

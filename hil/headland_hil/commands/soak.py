@@ -1,0 +1,54 @@
+"""Run for many simulated hours with random faults, in virtual time.
+
+It fails, with exit status 1, on a NaN, on growing memory, or on estimates that claim to be valid while they are more
+than 5 sigma off for over 2 s. A shorter run with the same seed is the beginning of a longer one.
+"""
+
+import argparse
+from contextlib import ExitStack
+from pathlib import Path
+
+import msgspec
+
+from headland.config import load
+from headland.errors import InputError
+from headland.files.text import printable
+from headland_hil import robots
+from headland_hil.console import number, progress
+from headland_hil.scoring.outcome import Watcher
+from headland_hil.scoring.trace import open_trace
+from headland_hil.soaking import Soaked, random_trial, soak
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--hours", type=number(0.01, 168), default=24.0, help="simulated time (default: 24)")
+    add("--seed", type=number(0, 2**31, whole=True), default=1, metavar="N", help="for the faults and all errors")
+    add("--config", type=Path, default=robots.API2, metavar="FILE", help="the robot (default: the API II)")
+    add("--trace", type=Path, metavar="FILE", help="write every tick as CSV; about 40 MB for each hour")
+    add("--json", action="store_true", help="print the result as JSON")
+
+
+def run(args: argparse.Namespace) -> int:
+    config = load(args.config)
+    if not all(sensor.link for sensor in config.sensors.values()):
+        raise InputError(f"{args.config} has sensors that exist only in drive folders; give a robot with real devices")
+    trial = random_trial(config, args.hours * 3600, args.seed)
+    with ExitStack() as stack:
+        advance = stack.enter_context(progress("soak", trial.duration_s - 0.1))
+        watchers: list[Watcher] = [lambda frame: advance(frame.time_s, f"{frame.time_s / 3600:.2f} h")]
+        if args.trace:
+            watchers.append(stack.enter_context(open_trace(args.trace, config.sensors, [args.config])))
+        result = soak(config, trial, args.seed, watchers)
+    print(msgspec.json.encode(result).decode() if args.json else _described(result))
+    return 0 if result.passed else 1
+
+
+def _described(result: Soaked) -> str:
+    facts = f"{result.hours:g} h, seed {result.seed}, {result.faults} faults, {result.driven_km:.1f} km"
+    lines = [f"{'PASS' if result.passed else 'FAIL'} soak ({facts})"]
+    lines += [f"  {'ok  ' if verdict.passed else 'FAIL'} {verdict}" for verdict in result.verdicts]
+    for spell in result.spells:
+        fault = msgspec.json.encode(spell.last_fault).decode()
+        lines.append(f"  misleading from {spell.from_s:.1f} to {spell.until_s:.1f} s; the last fault was {fault}")
+    return "\n".join(map(printable, lines))
