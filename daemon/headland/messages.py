@@ -103,3 +103,10 @@ class Health(msgspec.Struct, kw_only=True):
     origin: Origin | None = None
     loop: LoopHealth | None = None
     warnings: list[str] = []
+
+
+class ClockReply(msgspec.Struct):
+    """Answers a subscription to "clock/...", so that another host can bound a message's age."""
+
+    run_id: str
+    time_s: float

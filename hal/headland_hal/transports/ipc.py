@@ -20,7 +20,7 @@ def bind_file(path: Path, bind: Callable[[], object]) -> Callable[[], None]:
     try:
         fcntl.flock(folder, fcntl.LOCK_EX)  # Of two that start together, the second must see the first.
         if path.is_socket():
-            if _is_served(path):
+            if is_served(path):
                 raise LinkError(f"{path} is in use: is Headland running already? Stop it, or choose another endpoint")
             path.unlink()
         elif os.path.lexists(path):
@@ -39,7 +39,7 @@ def bind_file(path: Path, bind: Callable[[], object]) -> Callable[[], None]:
     return remove
 
 
-def _is_served(path: Path) -> bool:
+def is_served(path: Path) -> bool:
     with socket.socket(socket.AF_UNIX) as caller:
         caller.setblocking(False)
         try:

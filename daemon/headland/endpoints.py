@@ -1,0 +1,74 @@
+"""Where the daemon's sockets are when the configuration does not say."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+from headland.errors import HeadlandError
+from headland_hal.transports.ipc import is_served
+
+IPC = "ipc://"
+_SERVICE_FOLDER = Path("/run/headland")
+_ESTIMATES = "estimates"
+
+
+def _user_folder() -> Path:
+    runtime = os.environ.get("XDG_RUNTIME_DIR")
+    return Path(runtime, "headland") if runtime else Path(f"/tmp/headland-{os.getuid()}")
+
+
+def _is_ours(folder: Path) -> bool:
+    """Anyone can make a folder of that name in /tmp, and publish what they like in it."""
+    return folder.lstat().st_uid == os.getuid()
+
+
+def _answers(path: Path) -> bool:
+    try:
+        return is_served(path)
+    except OSError:
+        return False
+
+
+def daemon_endpoint() -> str:
+    """Where a daemon publishes by default. The folder is made if need be."""
+    if given := os.environ.get("RUNTIME_DIRECTORY"):
+        return f"{IPC}{Path(given.split(':')[0], _ESTIMATES)}"
+    folder = _user_folder()
+    try:
+        folder.mkdir(mode=0o750, parents=True, exist_ok=True)
+    except OSError as error:
+        raise HeadlandError(f"{folder} cannot be made: {error.strerror}; set publish.endpoint") from None
+    if not _is_ours(folder):
+        raise HeadlandError(f"{folder} belongs to another user; remove it, or set publish.endpoint")
+    return f"{IPC}{folder / _ESTIMATES}"
+
+
+def find_endpoint() -> str:
+    """That of this user's own daemon if one runs, else the service's.
+
+    RUNTIME_DIRECTORY is no guide here: a subscriber may be a service with one of its own.
+    """
+    folder = _user_folder()
+    mine = _answers(folder / _ESTIMATES) and _is_ours(folder)
+    return f"{IPC}{(folder if mine else _SERVICE_FOLDER) / _ESTIMATES}"
+
+
+def control_beside(endpoint: str | None, default: Callable[[], str]) -> str:
+    """The control socket that goes with a publisher's endpoint."""
+    return f"{endpoint if endpoint and endpoint.startswith(IPC) else default()}.control"
+
+
+def silence_hint(endpoint: str) -> str:
+    """The likely cure when nothing comes from an endpoint."""
+    if not endpoint.startswith(IPC):
+        return "check that `headland run` is running there, and that the keys match"
+    path = Path(endpoint.removeprefix(IPC))
+    if _answers(path):
+        return "the daemon is there, but stalled or slower than that"
+    try:
+        forbidden = path.exists() and not os.access(path, os.W_OK)
+    except OSError:
+        forbidden = True
+    if forbidden:
+        return "this user may not open it; join the daemon's group, which is headland for the service, and log in again"
+    return "start `headland run`, or give the endpoint that it uses"

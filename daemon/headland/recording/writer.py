@@ -1,0 +1,166 @@
+"""The disk's side of the flight recorder: MCAP files, numbered and kept within a quota."""
+
+import errno
+import os
+import re
+import time
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import mcap.writer
+import msgspec
+
+from headland.recording import viewers
+from headland.recording.format import CONFIGURATION, ESTIMATE, FILES, HEALTH, INPUT, SNAPSHOT, START
+from headland.recording.recorder import Batch, Opening
+from headland.recording.snapshot import build_fingerprint
+
+LARGEST_FILE_BYTES = 16_000_000
+KEPT_FREE_BYTES = 16_000_000  # For the saved state, and for the rest of the system.
+_FILES_PER_QUOTA = 8
+_SYNC_S = 5.0
+_VIEW_S = 0.1
+_INDEX_BYTES_PER_CHUNK = 130
+_SUMMARY_BYTES = 8000
+_NAME = re.compile(r"headland-(\d{6,12})-[0-9a-f]*\.mcap")  # Numbered, since the wall clock may step.
+
+
+def _numbered(folder: Path) -> list[tuple[int, Path]]:
+    return sorted((int(match[1]), path) for path in folder.iterdir() if (match := _NAME.fullmatch(path.name)))
+
+
+def _require_room(folder: Path) -> None:
+    disk = os.statvfs(folder)
+    if disk.f_blocks and disk.f_bavail * disk.f_frsize < KEPT_FREE_BYTES:
+        raise OSError(errno.ENOSPC, f"under {KEPT_FREE_BYTES / 1e6:g} MB are free; make room, or lower record.quota_mb")
+
+
+def _prune(folder: Path, most_bytes: int, spared: Path | None = None) -> None:
+    sizes = {path: path.stat().st_size for _, path in _numbered(folder)}
+    excess_bytes = sum(sizes.values()) - most_bytes
+    for path, size_bytes in sizes.items():
+        if excess_bytes > 0 and path != spared:
+            path.unlink(missing_ok=True)
+            excess_bytes -= size_bytes
+
+
+class _File:
+    def __init__(self, path: Path, quota_bytes: int) -> None:
+        self.path, self.quota_bytes = path, quota_bytes
+        self.chunks = 0
+        self.stream = path.open("xb")
+        self._mcap = mcap.writer.Writer(self.stream)
+        self._encode = msgspec.json.Encoder().encode
+        self._channels: dict[str, int] = {}
+        self._view_s = self._height_m = 0.0
+        self._synced_s = time.monotonic()
+
+    def begin(self, opening: Opening) -> None:
+        self._mcap.start(library="headland")
+        attachments = [(CONFIGURATION, "application/toml", opening.configuration.encode())]
+        attachments += [(FILES + key, "application/octet-stream", data) for key, data in opening.files.items()]
+        if opening.snapshot:
+            attachments.append((SNAPSHOT, "application/zlib", zlib.compress(opening.snapshot, 1)))
+        attachments.append((START, "application/json", self._encode(opening.start)))
+        for name, media_type, data in attachments:
+            self._mcap.add_attachment(0, 0, name, media_type, data)
+        for topic, (name, schema) in viewers.schemas().items():
+            schema_id = self._mcap.register_schema(name, "jsonschema", self._encode(schema))
+            self._channels[topic] = self._mcap.register_channel(topic, "json", schema_id)
+        self.start_bytes = self.stream.tell()
+
+    def write(self, batch: Batch) -> None:
+        for health in batch.healths:
+            self._height_m = health.origin.height_m if health.origin else 0.0
+            self._add(HEALTH, round(health.time_s * 1e9), health)
+        for tick, estimate in batch.ticks:
+            time_ns = round(tick.time_s * 1e9)
+            self._add(INPUT, time_ns, tick)
+            if estimate is None:
+                continue
+            self._add(ESTIMATE, time_ns, estimate)
+            if tick.time_s >= self._view_s:
+                self._view_s = tick.time_s + _VIEW_S - 1e-4
+                for topic, view in viewers.views(estimate, time_ns, self._height_m):
+                    self._add(topic, time_ns, view)
+        self._mcap.flush()  # type: ignore[no-untyped-call]
+        self.chunks += 1
+        if time.monotonic() - self._synced_s >= _SYNC_S:
+            os.fsync(self.stream.fileno())
+            self._synced_s = time.monotonic()
+
+    def finish(self) -> None:
+        self._mcap.finish()  # type: ignore[no-untyped-call]
+        self.stream.flush()
+        os.fsync(self.stream.fileno())
+
+    def _add(self, topic: str, time_ns: int, message: object) -> None:
+        self._mcap.add_message(self._channels[topic], time_ns, self._encode(message), time_ns)
+
+
+class Writer:
+    """No method raises. After a failure, batches are dropped until the next opening."""
+
+    def __init__(self) -> None:
+        self.failure = ""
+        self.is_full = False
+        self._file: _File | None = None
+        self._file_bytes = LARGEST_FILE_BYTES
+        self._build = build_fingerprint()  # Now, before an upgrade can change the files.
+
+    def open(self, opening: Opening) -> None:
+        self.close()
+        with self._guarded():
+            folder = opening.folder
+            folder.mkdir(parents=True, exist_ok=True)
+            self._file_bytes = min(LARGEST_FILE_BYTES, opening.quota_bytes // _FILES_PER_QUOTA)
+            number = max((number for number, _ in _numbered(folder)), default=0) + 1
+            _prune(folder, opening.quota_bytes - self._file_bytes)
+            _require_room(folder)
+            opening.start.build = self._build
+            self._file = _File(folder / f"headland-{number:06}-{opening.start.run_id}.mcap", opening.quota_bytes)
+            self._file.begin(opening)
+
+    def write(self, batch: Batch) -> None:
+        if (file := self._file) is None:
+            return
+        with self._guarded():
+            _require_room(file.path.parent)
+            if not os.fstat(file.stream.fileno()).st_nlink:
+                raise OSError(errno.ENOENT, f"{file.path.name} was deleted")
+            before_bytes = file.stream.tell()
+            file.write(batch)
+            self.failure, size_bytes = "", file.stream.tell()
+            # Two more batches may come before the next opening, and then the summary.
+            final_bytes = size_bytes + 2 * (size_bytes - before_bytes)
+            final_bytes += file.chunks * _INDEX_BYTES_PER_CHUNK + _SUMMARY_BYTES
+            if final_bytes >= self._file_bytes:
+                self.is_full = size_bytes >= 2 * file.start_bytes  # A large DBC must not leave room for nothing else.
+                _prune(file.path.parent, file.quota_bytes, spared=file.path)
+
+    def close(self) -> None:
+        self.is_full = False
+        if file := self._file:
+            with self._guarded():
+                file.finish()
+                self._let_go()
+                _prune(file.path.parent, file.quota_bytes, spared=file.path)
+
+    def _let_go(self) -> None:
+        file, self._file, self.is_full = self._file, None, False
+        if file:
+            with suppress(OSError):
+                file.stream.close()
+            if not file.chunks:
+                with suppress(OSError):
+                    file.path.unlink()
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:  # noqa: BLE001 - the thread must live to try again, and the failure is reported
+            self.failure = getattr(error, "strerror", None) or repr(error)
+            self._let_go()

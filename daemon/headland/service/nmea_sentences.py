@@ -1,0 +1,69 @@
+"""An estimate as NMEA 0183: RMC, GGA, and with a fix also VTG, HDT and GST."""
+
+import time
+from functools import reduce
+from math import atan2, degrees, hypot, sqrt
+from operator import xor
+
+from headland.geodesy import Plane
+from headland.messages import Estimate
+from headland.service.news import position_sigma_m
+
+_KNOTS_PER_MPS = 3600 / 1852
+_RTK_SIGMA_M = 0.05
+_SLOWEST_COURSE_MPS = 0.05
+_MINUTE_UNITS = 10**7  # 0.2 mm; it keeps every sentence within NMEA's 82 characters.
+
+
+def sentences(estimate: Estimate, plane: Plane | None) -> bytes:
+    bodies = _bodies(estimate, plane)
+    return "".join(f"${body}*{reduce(xor, body.encode()):02X}\r\n" for body in bodies).encode()
+
+
+def _bodies(estimate: Estimate, plane: Plane | None) -> list[str]:
+    clock, date = _clock_and_date(estimate.utc_s)
+    lat_deg, lon_deg, yaw_rad = estimate.lat_deg, estimate.lon_deg, estimate.yaw_rad
+    usable = estimate.mode in ("aided", "dead_reckoning")
+    if not usable or plane is None or lat_deg is None or lon_deg is None or yaw_rad is None:
+        return [f"GPRMC,{clock},V,,,,,,,{date},,,N", f"GPGGA,{clock},,,,,0,,,,M,,M,,"]
+    if estimate.mode == "dead_reckoning":
+        quality, letter = 6, "E"
+    else:
+        quality, letter = (4, "R") if position_sigma_m(estimate) <= _RTK_SIGMA_M else (1, "A")
+    place = f"{_angle(lat_deg, 2, 'NS')},{_angle(lon_deg, 3, 'EW')}"
+    east_rad, vx_mps, vy_mps = plane.east_rad(lon_deg), estimate.vx_mps or 0.0, estimate.vy_mps or 0.0
+    speed_mps = hypot(vx_mps, vy_mps)
+    course = _bearing(yaw_rad + atan2(vy_mps, vx_mps) - east_rad) if speed_mps >= _SLOWEST_COURSE_MPS else ""
+    knots = f"{speed_mps * _KNOTS_PER_MPS:.3f}"
+    return [
+        f"GPRMC,{clock},A,{place},{knots},{course},{date},,,{letter}",
+        f"GPGGA,{clock},{place},{quality},,,,M,,M,,",
+        f"GPVTG,{course},T,,M,{knots},N,{speed_mps * 3.6:.3f},K,{'E' if letter == 'E' else 'A'}",
+        f"GPHDT,{_bearing(yaw_rad - east_rad)},T",
+        f"GPGST,{clock},,{_error_ellipse(estimate.covariance)},",
+    ]
+
+
+def _clock_and_date(utc_s: float | None) -> tuple[str, str]:
+    if utc_s is None:
+        return "", ""
+    whole_s, hundredths = divmod(round(utc_s * 100), 100)
+    utc = time.gmtime(whole_s)
+    return f"{time.strftime('%H%M%S', utc)}.{hundredths:02}", time.strftime("%d%m%y", utc)
+
+
+def _angle(angle_deg: float, digits: int, letters: str) -> str:
+    whole_deg, units = divmod(round(abs(angle_deg) * 60 * _MINUTE_UNITS), 60 * _MINUTE_UNITS)
+    return f"{whole_deg:0{digits}}{units / _MINUTE_UNITS:010.7f},{letters[angle_deg < 0]}"
+
+
+def _bearing(from_east_rad: float) -> str:
+    return f"{round(90 - degrees(from_east_rad), 2) % 360:.2f}"
+
+
+def _error_ellipse(covariance: tuple[float, ...]) -> str:
+    east, cross, north = covariance[0], covariance[1], covariance[7]
+    mean, spread = (east + north) / 2, hypot((east - north) / 2, cross)
+    major_m, minor_m = sqrt(mean + spread), sqrt(max(mean - spread, 0.0))
+    bearing_deg = (90 - degrees(atan2(2 * cross, east - north)) / 2) % 180
+    return f"{major_m:.3f},{minor_m:.3f},{bearing_deg:.1f},{sqrt(north):.3f},{sqrt(east):.3f}"

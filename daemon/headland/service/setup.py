@@ -1,0 +1,33 @@
+"""A configuration with all that it needs from the disk, so that putting it into effect reads no file."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from headland.config import Config, load
+from headland.errors import ConfigError
+from headland.handover import Robot, robot_of
+from headland.pipeline import Pipeline
+from headland.recording.format import essence_of, named_files
+from headland.service.outlets import Binding, bindings_of
+
+
+@dataclass(frozen=True)
+class Setup:
+    config: Config
+    files: dict[str, bytes]
+    essence: str
+    robot: Robot
+    bindings: list[Binding]
+    pipeline: Pipeline  # Not stepped yet.
+
+
+def prepare(path: Path, run_id: str) -> Setup:
+    config = load(path)
+    if not any(sensor.link for sensor in config.sensors.values()):
+        raise ConfigError(
+            f'{config.name}: every sensor has driver = "csv", which is for `headland replay`; '
+            "give them the drivers and links of real devices"
+        )
+    files = named_files(config)
+    essence = essence_of(config, files)
+    return Setup(config, files, essence, robot_of(config), bindings_of(config), Pipeline(config, run_id))
