@@ -13,15 +13,15 @@ from headland.config.validation import Invalid, as_table, choice, converted, kno
 from headland.config.vehicle import Vehicle
 from headland_hal.devices import driver_names, find_driver
 from headland_hal.driver import AnyDriver, DriverSettings
+from headland_hal.endpoints import tcp_address
 from headland_hal.errors import HalError, SettingsError
 from headland_hal.links import LINKS, Link, TcpLink
 from headland_hal.measurements import CENTER, INNER, Role
 
 MAX_SENSORS = 32
 _NAME = re.compile(r"[\w-]{1,32}")
-_HOST_AND_PORT = re.compile(r"[^\s/]+:(\d{1,5})")
 _LINK_EXAMPLES = {
-    "port": '"/dev/ttyUSB0"', "tcp": '"localhost:2947"', "can": '"can0"', "iio": '"iio:device0"',
+    "port": '"/dev/ttyUSB0"', "tcp": '"localhost:2947"', "can": '"can0"', "iio": '"bmi270"',
     "gpio": '"/dev/gpiochip0"', "listen": '"ipc:///run/headland/push"',
 }  # fmt: skip
 
@@ -39,7 +39,7 @@ def read_sensors(tables: object, vehicle: Vehicle, folder: Path, homes: Mapping[
         if not isinstance(table, Mapping):
             raise Invalid(f"sensors.{name} is {shown(table)}; give each sensor a table, such as [sensors.gps]")
         sensors[name] = _sensor(name, table, vehicle, folder, homes)
-    return _sharing_links(sensors)
+    return _sharing_links(sensors, tables)
 
 
 def _selector(link_type: type[Link]) -> str:
@@ -55,9 +55,8 @@ def _driver(table: Mapping[str, Any], where: str) -> tuple[str, type[AnyDriver] 
     if name is None:
         raise Invalid(f"{where}.driver is missing; give {one_of([*driver_names(), CSV_DRIVER])}")
     try:
-        if name == CSV_DRIVER or (isinstance(name, str) and find_driver(name)):
-            return name, None if name == CSV_DRIVER else find_driver(name)
-        name = choice(name, [*driver_names(), CSV_DRIVER], f"{where}.driver")
+        if name != CSV_DRIVER and not (isinstance(name, str) and find_driver(name)):  # Listing them all is slow.
+            name = choice(name, [*driver_names(), CSV_DRIVER], f"{where}.driver")
         return name, None if name == CSV_DRIVER else find_driver(name)
     except (ImportError, AttributeError) as error:
         raise Invalid(f"{where}.driver is {shown(name)}, which does not load ({error}); install it again") from None
@@ -77,9 +76,9 @@ def _sensor(name: str, written: Mapping[str, Any], vehicle: Vehicle, folder: Pat
 
     keys += driver_type.settings_type.__struct_encode_fields__
     table = known_keys(written, [*keys, *(key for kind in LINKS for key in kind.__struct_fields__)], where, homes)
+    table |= {key: str(folder / table[key]) for key in table if key.endswith("_file") and isinstance(table[key], str)}
     link = _link({key: table[key] for key in table if key not in keys}, driver_name, driver_type, where)
     fusing = _fusing(table, where)
-    table |= {key: str(folder / table[key]) for key in table if key.endswith("_file") and isinstance(table[key], str)}
     if isinstance(table.get("wheels"), Mapping):
         places = {place.lower(): place for place in vehicle.places()}
         respelt = {places.get(wheel.lower(), wheel): entry for wheel, entry in table["wheels"].items()}
@@ -124,8 +123,7 @@ def _link(table: Mapping[str, Any], driver_name: str, driver_type: type[AnyDrive
         raise Invalid(f"{where}.{key} = {shown(table[key])} means nothing with {said[0]}; remove it")
     link = _part(table, kind, where)
     address = getattr(link, selector)
-    port = _HOST_AND_PORT.fullmatch(address)
-    if not address.strip() or (isinstance(link, TcpLink) and not (port and 0 < int(port[1]) < 65_536)):
+    if not address.strip() or (isinstance(link, TcpLink) and not tcp_address(f"tcp://{address}")):
         raise Invalid(f"{where}.{selector} is {shown(address)}; give one such as {_LINK_EXAMPLES[selector]}")
     return link
 
@@ -149,24 +147,26 @@ def _check_wheels(driver: AnyDriver, roles: frozenset[Role], vehicle: Vehicle, w
             )
 
 
-def _sharing_links(sensors: dict[str, Sensor]) -> dict[str, Sensor]:
-    """One transport serves all the sensors on a link, so they must agree on how it is set."""
-    first_on: dict[str, Sensor] = {}
-    for sensor in sensors.values():
-        if sensor.link is None:
+def _sharing_links(sensors: dict[str, Sensor], tables: Mapping[str, Any]) -> dict[str, Sensor]:
+    """One transport serves all the sensors on a link. A key that one of them gives holds for all."""
+    given: dict[str, dict[str, Any]] = {}  # By link, then by key.
+    givers: dict[tuple[str, str], str] = {}
+    for name, sensor in sensors.items():
+        if (link := sensor.link) is None:
             continue
-        first = first_on.setdefault(sensor.link.key, sensor)
-        for key in sensor.link.__struct_fields__:
-            mine, theirs = getattr(sensor.link, key), getattr(first.link, key)
-            if mine is not None and theirs is not None and mine != theirs:
-                raise Invalid(
-                    f"sensors.{sensor.name}.{key} is {shown(mine)}, but sensors.{first.name}.{key} is {shown(theirs)} "
-                    f"on the same link, {shown(sensor.link.key.partition(':')[2])}; give both the same"
-                )
-            if theirs is None and first.link:
-                first = replace(first, link=msgspec.structs.replace(first.link, **{key: mine}))
-        first_on[sensor.link.key] = first
+        for key in link.__struct_fields__:
+            if value_of(tables[name], key) is not None:
+                mine = getattr(link, key)
+                theirs = given.setdefault(link.key, {}).setdefault(key, mine)
+                giver = givers.setdefault((link.key, key), name)
+                if mine != theirs:
+                    raise Invalid(
+                        f"sensors.{name}.{key} is {shown(mine)}, but sensors.{giver}.{key} is {shown(theirs)} "
+                        f"on the same link, {shown(link.key.partition(':')[2])}; give both the same"
+                    )
     return {
-        name: replace(sensor, link=first_on[sensor.link.key].link) if sensor.link else sensor
+        name: replace(sensor, link=converted(given[sensor.link.key], type(sensor.link), f"sensors.{name}"))
+        if sensor.link
+        else sensor
         for name, sensor in sensors.items()
     }

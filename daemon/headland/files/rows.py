@@ -3,7 +3,8 @@
 import csv
 import re
 from collections.abc import Callable, Collection, Iterator
-from itertools import chain, islice
+from itertools import chain, islice, repeat
+from operator import add
 from typing import TextIO
 
 from headland.errors import InputError
@@ -21,6 +22,11 @@ Block = tuple[list[int], list[list[str]]]  # Line numbers, and the cells on thos
 
 def column_name(cell: str) -> str:
     return re.sub(r"[\s-]+", "_", cell.strip().lstrip("#\ufeff").strip().casefold())
+
+
+def is_comment(line: str) -> bool:
+    """The space tells it from the cells #VALUE!, #### and #12."""
+    return line.startswith("#") and not line[1:2].strip()
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -66,7 +72,7 @@ class Rows:
         lines = chain(self.top[self.header_line :], self._lines)
         if self.delimiter == " ":
             lines = chain(map(str.strip, lines))
-        reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True, strict=True)
+        reader = csv.reader(map(add, lines, repeat("\n")), delimiter=self.delimiter, skipinitialspace=True, strict=True)
         width, first_name, offset = len(self.header), self.header[0], self.header_line
         recent: list[list[str]] = []
         numbers: list[int] = []
@@ -110,10 +116,10 @@ class Rows:
 
     def _fit(self, line: int, cells: list[str]) -> bool:
         """Whether it is a row of data. Empty cells beyond the header are taken off."""
-        text = "".join(cells).strip().strip("\0\x1a")
-        if not text or text.startswith("#") or [column_name(cell) for cell in cells] == self.names:
-            return False
+        text = " ".join(cells).strip().strip("\0\x1a")
         width = len(self.header)
+        if not text or is_comment(text) or [column_name(cell) for cell in cells] == self.names:
+            return False
         while len(cells) > width and not cells[-1].strip():
             cells.pop()
         cells += [""] * (width - len(cells)) if not any(self.names[len(cells) :]) else []

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from headland.errors import InputError
 from headland.files.numbers import Numbers
-from headland.files.rows import Rows
+from headland.files.rows import Rows, is_comment
 from headland.files.series import MAX_TIME_S
 from headland.files.text import UNREADABLE, Warn, open_text, shortened
 from headland.messages import Estimate, Mode
@@ -83,7 +83,7 @@ def _without_header(rows: Rows) -> Iterator[tuple[int, list[str]]]:
     may_be_title = True
     for number, line in rows.plain_lines():
         text = line.strip(' \t\0\x1a"')
-        if text and not text.startswith("#"):
+        if text and not is_comment(text):
             if may_be_title and text[0].isalpha() and not re.search(r"[,;\t]\s*\d", text):
                 rows.warn(f'{rows.name}, line {number}: "{shortened(text)}" is taken as a title')
             else:

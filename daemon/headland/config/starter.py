@@ -1,0 +1,184 @@
+"""The short configurations that `headland init` writes."""
+
+import json
+import re
+from collections.abc import Callable, Mapping, Sequence
+from importlib.resources import files
+from typing import NamedTuple
+
+from headland.config.schema import VERSION
+from headland.config.vehicle import Preset
+from headland_hal.endpoints import tcp_address
+
+EXAMPLE = "EXAMPLE"  # Marks a value that stands in for the user's own. `headland check` points each one out.
+
+PRESETS: dict[Preset, str] = {
+    "differential": "two driven wheels, one on each side",
+    "skid_steer": "four fixed wheels, or tracks",
+    "car": "the front wheels steer: a car or a tractor",
+    "four_wheel_steer": "every wheel steers",
+    "generic": "any vehicle with one speed and no geometry",
+    "custom": "each wheel listed with its place",
+}
+SIZES = {  # Each with what it is, and an example.
+    "track_m": ("between the middles of the left and right tyres", 0.5),
+    "wheelbase_m": ("between the front and rear axles", 0.8),
+    "wheel_radius_m": ("from the axle to the ground, under load", 0.15),
+}
+_ORIGINS = {"car": "under the middle of the rear axle", "generic": "under the middle of the unsteered axle"}
+_API2_WHEELS = {"center": 1, "left": 1, "right": 4, "fl": 1, "rl": 2, "rr": 3, "fr": 4}
+
+
+def _measured_wheels(preset: Preset) -> tuple[str, ...]:
+    return {"generic": ("center",), "four_wheel_steer": ("fl", "fr", "rl", "rr")}.get(preset, ("left", "right"))
+
+
+def _nodes(preset: Preset, first: int, keys: str = "") -> list[str]:
+    return [
+        f"wheels.{wheel} = {{ node = {node}, {keys}gear_ratio = 1, reverse = false }}  # {EXAMPLE}"
+        for node, wheel in enumerate(_measured_wheels(preset), first)
+    ]
+
+
+def _dbc(preset: Preset) -> list[str]:
+    signals = {"rate": "Rate"} | ({"steering": "Steering"} if preset == "four_wheel_steer" else {})
+    lines = [f"dbc_file = {_quoted(str(files('headland_conf') / 'api2.dbc'))}  # {EXAMPLE}: your controllers' file"]
+    for wheel in _measured_wheels(preset):
+        mapped = ", ".join(f'{key} = "Wheel{_API2_WHEELS[wheel]}.{signal}"' for key, signal in signals.items())
+        lines.append(f"wheels.{wheel} = {{ {mapped} }}  # {EXAMPLE}: Message.Signal")
+    return lines
+
+
+def _agilex(preset: Preset) -> list[str]:
+    model = {"car": "hunter", "four_wheel_steer": "ranger"}.get(preset, "scout")
+    return [f'model = "{model}"'] + ['speed_from = "body"'] * (preset == "generic")
+
+
+def _isobus(preset: Preset) -> list[str]:
+    if preset == "four_wheel_steer":  # It has no place whose speed is that of the gearbox.
+        return ['use = ["radar"]']
+    return ['use = ["wheels", "radar"]  # Leave out "radar" if there is none.']
+
+
+class Device(NamedTuple):
+    summary: str
+    sensor: str
+    driver: str
+    link: str  # The key that says where it is ...
+    place: str  # ... and its usual value.
+    lines: Callable[[Preset], list[str]] = lambda preset: []
+    turns_wheels: bool = False
+
+
+DEVICES = {
+    "nmea": Device("GNSS receiver, NMEA 0183", "gps", "nmea", "port", "/dev/ttyACM0"),
+    "gpsd": Device("GNSS receiver behind gpsd", "gps", "nmea", "tcp", "localhost:2947"),
+    "nmea-compass": Device(
+        "compass or two antennas, NMEA 0183", "compass", "nmea", "port", "/dev/ttyUSB1", lambda _: ['use = ["heading"]']
+    ),
+    "nmea2000": Device("compass and rate of turn, NMEA 2000", "compass", "nmea2000", "can", "can0"),
+    "witmotion": Device("WitMotion IMU", "imu", "witmotion", "port", "/dev/ttyUSB0"),
+    "iio": Device("IMU with a Linux IIO driver", "imu", "iio", "iio", "bmi270"),
+    "j1939": Device("J1939 IMU", "imu", "j1939", "can", "can0"),
+    "odrive": Device(
+        "ODrive motor controllers", "motors", "odrive", "can", "can0",
+        lambda preset: [f'firmware = "0.6"  # {EXAMPLE}: or "0.5"', *_nodes(preset, 0)], turns_wheels=True,
+    ),
+    "vesc": Device(
+        "VESC motor controllers", "motors", "vesc", "can", "can0",
+        lambda preset: _nodes(preset, 1, "poles = 14, "), turns_wheels=True,
+    ),
+    "canopen": Device(
+        "CANopen CiA 402 drives", "motors", "canopen", "can", "can0",
+        lambda preset: [
+            f"tpdo1 = [0x60410010, 0x606C0020]  # {EXAMPLE}: statusword, velocity", 'velocity_unit = "rpm"',
+            *_nodes(preset, 1),
+        ],
+        turns_wheels=True,
+    ),
+    "dbc": Device("any controllers that have a DBC file", "motors", "dbc", "can", "can0", _dbc, turns_wheels=True),
+    "agilex": Device("AgileX Scout, Hunter or Ranger", "base", "agilex", "can", "can0", _agilex),
+    "isobus": Device("a tractor's wheel speed and radar", "tractor", "isobus", "can", "can0", _isobus),
+    "ops243": Device(
+        "OPS243 doppler radar", "radar", "ops243", "port", "/dev/ttyACM1",
+        lambda _: [f"beam_angle_deg = 35  # {EXAMPLE}: below the horizontal"],
+    ),
+    "pulses": Device(
+        "ISO 11786 radar pulses on a GPIO line", "radar", "pulses", "gpio", "/dev/gpiochip0",
+        lambda _: [f"line = 17  # {EXAMPLE}"],
+    ),
+    "push": Device(
+        "velocities from a program of yours", "pushed", "push", "listen", "ipc:///run/headland/push",
+        lambda _: ['use = ["velocity"]'],
+    ),
+    "csv": Device(
+        "no device: the files of a drive folder", "drive", "csv", "", "",
+        lambda _: ['use = ["gnss", "gyro", "wheels", "steering"]  # Also "accel" and "heading".'],
+    ),
+}  # fmt: skip
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def sizes_needed(preset: Preset, kinds: Sequence[str]) -> list[str]:
+    needed = {"generic": [], "differential": ["track_m"], "custom": ["track_m"]}.get(preset, ["track_m", "wheelbase_m"])
+    return needed + ["wheel_radius_m"] * any(DEVICES[kind].turns_wheels for kind in kinds)
+
+
+def has_antenna(kind: str) -> bool:
+    return DEVICES[kind].sensor == "gps"
+
+
+def _vehicle(preset: Preset, kinds: Sequence[str], sizes_m: Mapping[str, float]) -> list[str]:
+    lines = ["[vehicle]", f'preset = "{preset}"']
+    for key, (meaning, example_m) in SIZES.items():
+        if preset == "custom" and key == "track_m":
+            side_m, mark = sizes_m.get(key, example_m) / 2, "" if key in sizes_m else f"  # {EXAMPLE}"
+            lines.append(f"wheels.left = {{ x_m = 0, y_m = {side_m} }}{mark}")
+            lines.append(f"wheels.right = {{ x_m = 0, y_m = {-side_m} }}  # Also steered, caster, driven, radius_m.")
+        elif key in sizes_m:
+            lines.append(f"{key} = {sizes_m[key]}  # {meaning.capitalize()}.")
+        elif key in sizes_needed(preset, kinds):
+            lines.append(f"{key} = {example_m}  # {EXAMPLE}: measure {meaning}")
+    return lines
+
+
+def _link(device: Device, place: str | None) -> list[str]:
+    if not device.link:
+        return []
+    mark = f"  # {EXAMPLE}" if place is None and device.link in ("port", "iio") else ""
+    place = place or device.place
+    if device.link not in ("port", "tcp"):
+        is_adapter = device.link == "can" and place.startswith("/dev/")
+        return [f"{device.link} = {_quoted(place)}{mark}"] + ['can_interface = "slcan"'] * is_adapter
+    if tcp_address(f"tcp://{place}"):
+        return [f"tcp = {_quoted(place)}"]
+    if at_baud := re.fullmatch(r"(.+)@([1-9][0-9]{0,8})", place):
+        return [f"port = {_quoted(at_baud[1])}", f"baud = {at_baud[2]}"]
+    needs_baud = "ttyACM" not in place  # A device that speaks USB itself takes any.
+    return [f"port = {_quoted(place)}{mark}"] + [f"baud = 115200  # {EXAMPLE}"] * needs_baud
+
+
+def starter(
+    preset: Preset,
+    devices: Sequence[tuple[str, str | None]],
+    sizes_m: Mapping[str, float],
+    antenna_m: Sequence[float] | None = None,
+) -> str:
+    """`devices` holds keys of DEVICES, each with its place if that is known."""
+    origin = _ORIGINS.get(preset, "midway between the wheels")
+    lines = [f"version = {VERSION}", "", *_vehicle(preset, [kind for kind, _ in devices], sizes_m)]
+    counts: dict[str, int] = {}
+    for kind, place in devices:
+        device = DEVICES[kind]
+        count = counts[device.sensor] = counts.get(device.sensor, 0) + 1
+        lines += ["", f"[sensors.{device.sensor}{count if count > 1 else ''}]  # {device.summary}"]
+        lines += [f'driver = "{device.driver}"', *_link(device, place), *device.lines(preset)]
+        if has_antenna(kind):
+            is_given = antenna_m is not None and count == 1
+            position = list(antenna_m) if antenna_m and is_given else [0.0, 0.0, 0.0]
+            mark = "Antenna" if is_given else f"{EXAMPLE}: antenna"
+            lines.append(f"position_m = {position}  # {mark} forward, left and up from the ground {origin}")
+    return "\n".join(lines) + "\n"
