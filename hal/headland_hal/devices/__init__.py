@@ -19,13 +19,12 @@ def driver_names() -> list[str]:
 
 
 def find_driver(name: str) -> type[AnyDriver] | None:
-    driver: type[AnyDriver]
     if name in _built_in():
-        driver = importlib.import_module(f"{__name__}.{name}").DRIVER
-        return driver
+        built_in: type[AnyDriver] = importlib.import_module(f"{__name__}.{name}").DRIVER
+        return built_in
     from importlib.metadata import entry_points
 
     for entry in entry_points(group=ENTRY_POINT_GROUP, name=name):
-        driver = entry.load()
-        return driver
+        installed: type[AnyDriver] = entry.load()
+        return installed
     return None

@@ -21,6 +21,7 @@ _POSITIONS = {"GGA": reports.gga, "GNS": reports.gns, "RMC": reports.rmc, "GLL":
 _COVERED_BY = {"GNS": ("GGA",), "GLL": ("GGA", "GNS", "RMC"), "VTG": ("RMC",), "GSA": ("GGA", "GNS")}
 _SAME_TIME_S = 0.006  # Sentences round differently, and a receiver may run at 100 Hz.
 _GRACE_S = 0.05  # For a sentence that is late, on a line that is quiet.
+_LEARNING_EPOCHS = 2  # The first may be only a tail. These wait for the next epoch, or:
 _FIRST_WAIT_S = 0.25
 _LONGEST_WAIT_S = 1.0
 _MISSED_BEFORE_GIVING_UP = 3
@@ -31,6 +32,13 @@ _REMEMBERED_FIXES = 8
 
 def _since_s(later_s: float, earlier_s: float) -> float:
     return (later_s - earlier_s + DAY_S / 2) % DAY_S - DAY_S / 2
+
+
+def _lacks_satellites(heard: dict[str, Report]) -> bool:
+    """Some receivers claim a fix before they have one. Others count only GPS in GGA, and have another witness."""
+    if "GGA" not in heard or heard["GGA"].satellites != 0 or ("GNS" in heard and heard["GNS"].satellites):
+        return False
+    return all(heard[kind].refusal for kind in ("RMC", "GSA") if kind in heard)
 
 
 class Epoch:
@@ -47,7 +55,8 @@ class Rhythm:
 
     def __init__(self, epoch: Epoch) -> None:
         self._number, self._clock_s = epoch.number, epoch.clock_s
-        self._gaps_s: deque[float] = deque([0.0], maxlen=2)  # Zero stands for consecutive epochs.
+        # The last two; zero stands for consecutive epochs. Until they are known, the usual ones are assumed.
+        self._gaps_s: deque[float] = deque([1.0, 0.0], maxlen=2)
         self.delay_s = 0.0
 
     def heard(self, epoch: Epoch, arrival_s: float) -> None:
@@ -110,7 +119,7 @@ class Epochs:
                 self._early.pop(kind, None)
                 self._add(self._epoch, kind, arrival_s, report)
         epoch = self._epoch
-        if epoch and not epoch.settled and epoch.number and not self._awaited(epoch):
+        if epoch and not epoch.settled and epoch.number >= _LEARNING_EPOCHS and not self._awaited(epoch):
             self._settle(epoch, out, drop)
 
     def flush(self, now_s: float, last_byte_s: float, out: list[Measurement], drop: Callable[[str], Any]) -> None:
@@ -118,7 +127,9 @@ class Epochs:
         if epoch is None or epoch.settled:
             return
         waited_s = now_s - epoch.arrival_s
-        usual_s = max((rhythm.delay_s for rhythm in self._awaited(epoch)), default=_FIRST_WAIT_S)
+        usual_s = max((rhythm.delay_s for rhythm in self._awaited(epoch)), default=0.0)
+        if epoch.number < _LEARNING_EPOCHS:
+            usual_s = max(usual_s, _FIRST_WAIT_S)
         if waited_s > _LONGEST_WAIT_S or (waited_s > usual_s + _GRACE_S and now_s - last_byte_s > _GRACE_S):
             self._settle(epoch, out, drop)
 
@@ -196,10 +207,11 @@ class Epochs:
 
     def _awaited(self, epoch: Epoch) -> list[Rhythm]:
         heard = epoch.reports.keys()
+        covered_by = {} if _lacks_satellites(epoch.reports) else _COVERED_BY
         return [
             rhythm
             for kind, rhythm in self._rhythms.items()
-            if kind not in heard and heard.isdisjoint(_COVERED_BY.get(kind, ())) and rhythm.is_due(epoch)
+            if kind not in heard and heard.isdisjoint(covered_by.get(kind, ())) and rhythm.is_due(epoch)
         ]
 
     def _settle(self, epoch: Epoch, out: list[Measurement], drop: Callable[[str], Any]) -> None:
@@ -210,6 +222,8 @@ class Epochs:
         if satellites and heard.keys().isdisjoint(_COVERED_BY["GSA"]):
             positions.append(satellites)
         refusal = next((report.refusal for report in positions if report.refusal), "")
+        if not refusal and _lacks_satellites(heard):
+            refusal = "the receiver gives a position from no satellites; give its antenna open sky, and a minute"
         self._has_fix = not refusal
         if refusal or best.place_deg is None:
             self._calendar.forget_date()
@@ -228,7 +242,7 @@ class Epochs:
                 *best.place_deg,
                 best.height_m,
                 best.quality,
-                best.satellites,
+                next((report.satellites for report in positions if report.satellites), None),
                 best.hdop or (satellites.hdop if satellites else None),
                 *self._sigmas_m(epoch, best.quality),
                 motion.speed_mps,

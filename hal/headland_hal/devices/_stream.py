@@ -12,8 +12,9 @@ from headland_hal.records import Chunk, Record
 BeamAngle = Annotated[float, Meta(ge=0, le=80)]  # Between a radar's beam and the direction of travel.
 FASTEST_MPS = 100.0
 
+ANY_SENTENCE = re.compile(rb"\$[A-Z]{4,8},[ -~]{0,256}\*[0-9A-F]{2}")
 _SIGNATURES = {
-    "NMEA sentences; set driver = \"nmea\"": re.compile(rb"\$[A-Z]{5},[ -~]*\*[0-9A-F]{2}"),
+    "NMEA sentences; set driver = \"nmea\"": ANY_SENTENCE,
     "WitMotion frames; set driver = \"witmotion\"": re.compile(rb"(?:\x55[\x50-\x5a].{9}){4}", re.DOTALL),
     "slcan frames; give this port as can, with can_interface = \"slcan\"": re.compile(rb"(?:[tT][0-9A-F]{4,29}\r){3}"),
     "u-blox's binary protocol; switch its NMEA output on": re.compile(rb"\xb5\x62[\x01\x02\x0a\x10]"),

@@ -63,7 +63,7 @@ class Iio(Driver[DriverSettings, Chunk]):
                 self.drop(f"a sample is over {_OLDEST_S:g} s old")
                 continue
             for kind, channels in self._axes.items():
-                values = [channel and self._value(channel, data, start) for channel in channels]
+                values = [self._value(channel, data, start) if channel else None for channel in channels]
                 if all(value is None or abs(value) <= _LIMITS[kind] for value in values):
                     out += _measurement(time_s, kind, _mounted(layout, kind, values))
                 else:

@@ -8,7 +8,7 @@ from msgspec import Meta
 
 from headland_hal.devices import _epochs
 from headland_hal.devices._sentences import MPS_PER_KNOT, Splitter, number
-from headland_hal.devices._stream import FASTEST_MPS, foreign_traffic, joined
+from headland_hal.devices._stream import ANY_SENTENCE, FASTEST_MPS, foreign_traffic, joined
 from headland_hal.driver import Driver, DriverSettings
 from headland_hal.measurements import AngularRate, GroundSpeed, Heading, Measurement, Role
 from headland_hal.records import Chunk, LinkState, Record
@@ -98,8 +98,8 @@ class Nmea(Driver[NmeaSettings, Chunk]):
                 return ["its sentences have no checksum; switch that on in the device, or set require_checksum = false"]
             if b'"class":"VERSION"' in data:
                 return ["gpsd answers, but passes on no sentences; check its device with gpsmon"]
-            if Splitter(("GSV", "TXT"), require_checksum=True).split(0.0, data, str):
-                return ["the receiver sends no sentence with a position; switch GGA, RMC and GST on"]
+            if ANY_SENTENCE.search(data):
+                return ["it sends none of the sentences that are read; switch on GGA and RMC, or HDT, HDG, ROT or VBW"]
             return [foreign_traffic(data, "NMEA sentences", "4800, 9600, 38400 or 115200")] if data else []
         talkers = sorted({talker for _, talker, _, _ in sentences})
         if self.settings.talker not in (None, *talkers):
