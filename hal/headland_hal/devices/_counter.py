@@ -4,6 +4,7 @@ from math import inf
 
 _WINDOW_S = 0.055  # Over less, jitter in arrival times would swamp the rate.
 _LONGEST_GAP_S = 0.6
+_MISSED_WINDOWS = 2.5  # A reboot takes time, so a silence is suspect even if the count seems to follow on.
 _JITTER = 0.25  # Of a rate: how much of a change from one window to the next may be due to timing.
 _QUANTA = 2.0
 
@@ -11,7 +12,17 @@ _QUANTA = 2.0
 class Counter:
     """A rate is given only if it follows on from the one before, so a jump costs two windows and moves nothing."""
 
-    __slots__ = ("_count", "_heard_s", "_moved", "_rate", "_start_s", "largest_change", "quantum", "span")
+    __slots__ = (
+        "_count",
+        "_gap_limit_s",
+        "_heard_s",
+        "_moved",
+        "_rate",
+        "_start_s",
+        "largest_change",
+        "quantum",
+        "span",
+    )
 
     def __init__(self, span: float, quantum: float, largest_change: float) -> None:
         """In the count's unit: where it wraps (0 for never), its step, and the rate's largest change in a window."""
@@ -20,7 +31,7 @@ class Counter:
         self.restart()
 
     def restart(self) -> None:
-        self._heard_s, self._rate = -inf, inf
+        self._heard_s, self._rate, self._gap_limit_s = -inf, inf, _LONGEST_GAP_S
 
     def rate(self, time_s: float, count: float) -> tuple[float, float] | None:
         """The middle of the window that this count ends, and the mean rate in it."""
@@ -29,8 +40,8 @@ class Counter:
             step = (step + self.span / 2) % self.span - self.span / 2
         self._count, self._heard_s = count, time_s
         rebooted = count == 0 and step != 0  # However small the step. Driving through zero costs a sample or two.
-        if rebooted or not 0 <= gap_s <= _LONGEST_GAP_S:
-            self._start_s, self._moved, self._rate = time_s, 0.0, inf
+        if rebooted or not 0 <= gap_s <= self._gap_limit_s:
+            self._start_s, self._moved, self._rate, self._gap_limit_s = time_s, 0.0, inf, _LONGEST_GAP_S
             return None
         self._moved += step
         window_s = time_s - self._start_s
@@ -38,5 +49,6 @@ class Counter:
             return None
         rate, before = self._moved / window_s, self._rate
         self._start_s, self._moved, self._rate = time_s, 0.0, rate
+        self._gap_limit_s = min(_MISSED_WINDOWS * window_s, _LONGEST_GAP_S)
         slack = self.largest_change + _QUANTA * self.quantum / window_s + _JITTER * min(abs(rate), abs(before))
         return (time_s - window_s / 2, rate) if abs(rate - before) <= slack else None

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from cantools.database import Database, Message, Signal
 
 MAX_DBC_BYTES = 8 * 1024 * 1024
+_DEEPEST_MULTIPLEXING = 8
 _NOT_AVAILABLE = re.compile(r"\b(sna|n/?a|not ?available|unavailable|invalid|error|fault|unknown|no data)\b")
 _ANGLES = dict.fromkeys(("deg", "degree", "degrees", "°"), pi / 180) | {"rad": 1.0, "mrad": 0.001}
 _ANGLES |= dict.fromkeys(("rev", "revs", "turn", "turns"), tau)
@@ -43,8 +44,7 @@ class Field:
 
     def __init__(self, message: "Message", signal: "Signal") -> None:
         self._big = signal.byte_order == "big_endian"
-        first_bit = signal.start // 8 * 8 + 7 - signal.start % 8  # A big-endian signal starts at its highest bit.
-        self._shift = message.length * 8 - first_bit - signal.length if self._big else signal.start
+        self._shift = message.length * 8 - _first_bit(signal) - signal.length if self._big else signal.start
         self._mask = (1 << signal.length) - 1
         self._sign = 1 << (signal.length - 1) if signal.is_signed and not signal.is_float else 0
         self._float = signal.length // 8 if signal.is_float else 0
@@ -118,11 +118,25 @@ def find(database: "Database", name: str, key: str) -> tuple["Message", "Signal"
         cure = f'did you mean "{close[0]}"?' if close else 'give "Message.Signal"'
         raise SettingsError(key, f"is {name!r}, which the DBC file does not have; {cure}")
     message, signal = every[found[0]]
-    start = signal.start // 8 * 8 + 7 - signal.start % 8 if signal.byte_order == "big_endian" else signal.start
-    fits = 0 < signal.length <= message.length * 8 - start and message.length <= 64
-    if not fits or not signal.scale or (signal.is_float and signal.length not in (32, 64)):
-        raise SettingsError(key, f'is "{name}", whose size or factor in the DBC file is impossible; mend the file')
+    if not _possible(message, signal):
+        raise SettingsError(key, f'is "{name}", whose place or factor in the DBC file is impossible; mend the file')
     return message, signal
+
+
+def _first_bit(signal: "Signal") -> int:
+    """Counted in its own byte order. The file gives a big-endian signal's highest bit, in little-endian numbering."""
+    return signal.start // 8 * 8 + 7 - signal.start % 8 if signal.byte_order == "big_endian" else signal.start
+
+
+def _possible(message: "Message", signal: "Signal", depth: int = 0) -> bool:
+    fits = 0 <= _first_bit(signal) < _first_bit(signal) + signal.length <= message.length * 8 <= 512
+    sized = signal.length in (32, 64) if signal.is_float else signal.length <= 64
+    if not (fits and sized and 1e-30 < abs(signal.scale) < 1e30 and abs(signal.offset) < 1e30):
+        return False
+    if not signal.multiplexer_signal:
+        return True
+    selector = next((other for other in message.signals if other.name == signal.multiplexer_signal), None)
+    return selector is not None and depth < _DEEPEST_MULTIPLEXING and _possible(message, selector, depth + 1)
 
 
 def labels(signal: "Signal") -> dict[float, str]:

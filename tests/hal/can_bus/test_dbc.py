@@ -125,6 +125,12 @@ def test_no_motion_is_inferred_from_a_reboot_or_a_jump(vendor, step):
     assert rates == pytest.approx([step / 4096 * tau / 0.02] * len(rates))
 
 
+def test_a_small_jump_after_a_short_silence_moves_nothing(vendor):
+    count = counter(vendor)
+    found = [count(300) for _ in range(20)] + [count(2, after_s=0.4)] + [count(2) for _ in range(20)]
+    assert {each.rate_radps for batch in found for each in batch} == {0}
+
+
 @pytest.mark.parametrize(
     "content",
     [
@@ -155,6 +161,23 @@ def test_files_as_people_save_them(vendor, content):
 def test_bad_mappings_are_explained(vendor, wheel, words):
     with pytest.raises(SettingsError, match=words):
         vendor(wheels={"left": wheel})
+
+
+def test_a_damaged_file_works_or_is_refused(vendor):
+    rng, refused = random.Random(2), 0
+    for _ in range(250):
+        text = list(VENDOR)
+        for _ in range(2):
+            at = rng.choice([n for n, letter in enumerate(text) if letter in "0123456789mM+-"])
+            text[at] = rng.choice(["0", "1", "9", "99999", "m", "M", "-", "e999", "0M", ""])
+        try:
+            robot = vendor("".join(text).encode(), wheels={"left": {"rate": "Left", "steering": "Drive.Angle"}})
+        except SettingsError:
+            refused += 1
+            continue
+        for found in robot.send("123#00" + rng.randbytes(63).hex()):
+            assert abs(getattr(found, "rate_radps", 0)) <= 500
+    assert 20 < refused < 230
 
 
 def test_bad_files_are_explained(bus, vendor, tmp_path):
