@@ -94,10 +94,11 @@ def _origin_moved_m(view: View) -> float | None:
     return _M_PER_DEG * hypot(after.lat_deg - before.lat_deg, after.lon_deg - before.lon_deg)
 
 
-def _calibration_moved_sigmas(view: View) -> float | None:
-    if not view.now.health or not view.first.health:
+def _calibration_lost_sigmas(view: View) -> float | None:
+    """Only across a restart: at other times it may be learning."""
+    if not view.now.health or not view.previous.health or view.now.health.run_id == view.previous.health.run_id:
         return None
-    before, after = view.first.health.calibration, view.now.health.calibration
+    before, after = view.previous.health.calibration, view.now.health.calibration
     moves = (
         abs(after[name].value - was.value) / max(was.sigma, 1e-12) if name in after else inf
         for name, was in before.items()
@@ -137,7 +138,7 @@ MEASURES: dict[str, Callable[[View], float | None]] = {
     "sensor_is": lambda v: None if (sensor := _sensor(v)) is None else sensor.state in v.words,
     "sensor_says": _sensor_says,
     "origin_moved_m": _origin_moved_m,
-    "calibration_moved_sigmas": _calibration_moved_sigmas,
+    "calibration_lost_sigmas": _calibration_lost_sigmas,
 }
 OF_A_SENSOR = ("sensor_is", "sensor_says")
-OF_HEALTH = (*OF_A_SENSOR, "origin_moved_m", "calibration_moved_sigmas")
+OF_HEALTH = (*OF_A_SENSOR, "origin_moved_m", "calibration_lost_sigmas")
