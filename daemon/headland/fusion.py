@@ -55,7 +55,7 @@ class Fusion:
         self._reference_m = config.vehicle.reference_m
         self._error_limit_m = config.estimator.error_limit_m
         self._last: Estimate | None = None
-        self._last_jump: Jump | None = None
+        self.last_jump: Jump | None = None
         self._reason = "nothing has come yet"
         self._checked_s = -inf
         self._reported: tuple[object, ...] = (None,)
@@ -79,7 +79,7 @@ class Fusion:
         odometer = self.odometer
         odometer.advance(now_s, belief, tilt)
         if belief.jump:
-            self.resets, self._last_jump = self.resets + 1, belief.jump
+            self.resets, self.last_jump = self.resets + 1, belief.jump
         lat_deg = lon_deg = None
         if plane and belief.x_m is not None and belief.y_m is not None:
             lat_deg, lon_deg = plane.to_geodetic(belief.x_m, belief.y_m)
@@ -110,7 +110,7 @@ class Fusion:
             slipping=belief.slipping,
             wheels=belief.wheels,
             resets=self.resets,
-            last_jump=self._last_jump,
+            last_jump=self.last_jump,
             extras=belief.extras,
         )
 
