@@ -147,6 +147,8 @@ class Sumanarathna(PaperEstimator):
     def belief(self) -> Belief:
         if not (self._has_receiver or self.pose.placed) and self.pose.aligned >= self._has_compass:
             self.pose.start_unaided(self.time_s)
+        if self._runs_second and self.pose.placed and not self._second.placed:
+            self._algorithm_two()
         was, slipping = self._active, self.time_s - self._switch.tripped_s <= self._settings.hold_s
         if self._settings.algorithm == "switch":
             wanted = slipping or not self.pose.placed or not self._sides("speed")

@@ -1,7 +1,7 @@
 """Bisgaard and others, section 4: the dynamic UKF against the kinematic EKF; then stiffness estimated on line."""
 
 from functools import lru_cache
-from math import nan
+from math import exp, nan
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,7 @@ from headland.fusion import Fusion
 from headland_hil.faults import Silence
 from headland_hil.papers import plots
 from headland_hil.papers.results import Claim, Figures, Overrides, Paper, Results, Search
-from headland_hil.papers.running import Array, Tick, Track, rms, robot, run, settings_of
+from headland_hil.papers.running import Array, Tick, Track, rms, robot, run, search, ukf
 from headland_hil.plant.field import Field, Patch
 from headland_hil.plant.robot import build_robot
 from headland_hil.plant.route import Leg, Route, crop_rows
@@ -42,9 +42,18 @@ _TRIALS = {
 _ROWS, _EXCITED, _UNEXCITED = _TRIALS
 
 _EKF, _UKF = "kinematic EKF", "dynamic UKF"
-_METHODS: dict[str, Overrides] = {_EKF: {}, _UKF: {"estimator": {"model": "dynamic"}}}
-_LEARNING = {"estimator.learn_stiffness": True}
-_STIFFNESS = "cornering_stiffness"
+_METHODS: dict[str, Overrides] = {
+    _EKF: {},
+    _UKF: ukf(
+        "dynamic",
+        acceleration_mps2=0.2,
+        yaw_acceleration_radps2=0.2,
+        slip_ratio=0.015,
+        slip_distance_m=10.0,
+        steering_offset_error_deg=0.5,
+    ),
+}
+_STIFFNESS = "log_cornering_factor"
 _VELOCITY, _END = "velocity, m/s RMS", "position after the outage, m"
 _ERRORS = ("stiffness error on firm soil, %", "stiffness error on soft soil, %")
 _MOVED = "stiffness moves by at most, %"
@@ -71,8 +80,8 @@ def _figures(track: Track) -> dict[str, float]:
 
 
 def _stiffness(name: str, seed: int) -> Array:
-    """Each second: the time, then the estimate, its sigma and the truth, as factors on the configured stiffness."""
-    config, trial = robot(_ROBOT, _METHODS[_UKF], _LEARNING), _TRIALS[name]
+    """Each second: the time, the factor on the configured stiffness, the sigma of its logarithm, and its truth."""
+    config, trial = robot(_ROBOT, _METHODS[_UKF]), _TRIALS[name]
     assert config.vehicle.dynamics is not None
     tyre = build_robot(config.vehicle, trial.mismatch, seed % _PATHS).wheels[0]
     tyre_factor = tyre.cornering_ns_per_m_rad / config.vehicle.dynamics.cornering_ns_per_m_rad
@@ -82,7 +91,7 @@ def _stiffness(name: str, seed: int) -> Array:
         if (time_s := tick[0].time_s) >= len(rows):
             learnt = fusion.estimator.calibration().get(_STIFFNESS)
             true = tyre_factor * trial.field.soil_at(time_s, 0.0, 0.0).cornering
-            rows.append((time_s, learnt.value if learnt else nan, learnt.sigma if learnt else nan, true))
+            rows.append((time_s, exp(learnt.value) if learnt else nan, learnt.sigma if learnt else nan, true))
 
     run(config, _samples(name, seed), watch=watch)
     return np.array(rows)
@@ -120,17 +129,12 @@ def claims(results: Results) -> list[Claim]:
 def searches() -> list[Search]:
     """The cost is the product of the two errors that the claims compare."""
 
-    def search(method: str, *keys: str) -> Search:
-        def cost(seed: int, new: Overrides) -> float:
-            figures = _figures(run(robot(_ROBOT, _METHODS[method], new), _samples(_ROWS, seed)))
-            return figures[_VELOCITY] * figures[_END]
+    def cost(seed: int, changes: Overrides) -> float:
+        figures = _figures(run(robot(_ROBOT, changes), _samples(_ROWS, seed)))
+        return figures[_VELOCITY] * figures[_END]
 
-        return Search(method, cost, settings_of(robot(_ROBOT, _METHODS[method]), *(f"estimator.{key}" for key in keys)))
-
-    return [
-        search(_EKF, "slip_ratio", "side_slip_deg", "wheel_mismatch", "drift_m_per_sqrt_m", "drift_deg_per_sqrt_m"),
-        search(_UKF, "slip_ratio", "side_slip_deg"),
-    ]
+    theirs = ("slip_ratio", "side_slip_deg", "wheel_mismatch", "drift_m_per_sqrt_m", "drift_deg_per_sqrt_m")
+    return [search(_EKF, _ROBOT, {}, cost, *theirs), search(_UKF, _ROBOT, _METHODS[_UKF], cost)]
 
 
 def _plot(out: Path, tracks: dict[str, Track], learnt: dict[str, Array]) -> None:
@@ -160,7 +164,12 @@ def _plot(out: Path, tracks: dict[str, Track], learnt: dict[str, Array]) -> None
         for plot, (name, rows) in zip(axes, learnt.items(), strict=True):
             time_s, estimate, sigma, true = rows.T
             plot.fill_between(
-                time_s, estimate - 2 * sigma, estimate + 2 * sigma, color=plots.OURS, alpha=0.15, label="2σ"
+                time_s,
+                estimate / np.exp(2 * sigma),
+                estimate * np.exp(2 * sigma),
+                color=plots.OURS,
+                alpha=0.15,
+                label="2σ",
             )
             plot.plot(time_s, estimate, color=plots.OURS, label=_UKF)
             plot.step(time_s, true, where="post", **plots.TRUTH)

@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from headland_hal.measurements import Measurement, Steering, WheelRate
 from headland_hil.papers import plots
 from headland_hil.papers.results import Claim, Figures, Overrides, Paper, Results, Search
-from headland_hil.papers.running import Tick, Track, altered, robot, run, settings_of
+from headland_hil.papers.running import Tick, Track, altered, robot, run, search, ukf
 from headland_hil.plant.field import Field, Soil
 from headland_hil.plant.robot import Mismatch
 from headland_hil.plant.route import Leg, Route
@@ -81,7 +81,15 @@ _EXAMPLE = replace_field(_CIRCLE, name="the worked example: one whole circle", d
 _LONG_WEAVE = Experiment("weave at 0.005 rad/s, as printed", lambda t: 10 * sin(0.005 * t), tyre=1.01, duration_s=628.0)
 
 _RECKONING, _OBSERVER, _BIASED = "dead reckoning", "observer", "observer, α = 0.9"
-_UKF = {"estimator": {"model": "kinematic"}}
+_UKF = ukf(
+    "kinematic",
+    acceleration_mps2=0.7,
+    yaw_acceleration_radps2=0.2,
+    slip_ratio=0.015,
+    side_slip_deg=0.02,
+    track_error=0.05,
+    steering_offset_error_deg=0.02,
+)
 _METHODS: dict[str, Overrides] = {_RECKONING: {"estimator.observer": "none"}, _OBSERVER: {}, "UKF": _UKF}
 _VARIANTS: dict[str, Overrides] = {
     "simplified, LQ": {"estimator.gains": "lq"},
@@ -207,16 +215,13 @@ def claims(results: Results) -> list[Claim]:
 def searches() -> list[Search]:
     """α stays the paper's: it only trades one kind of fault for the other."""
 
-    def search(method: str, changes: Overrides, *keys: str) -> Search:
-        def cost(seed: int, new: Overrides) -> float:
-            return float(np.mean([_track(e, seed, changes, new).position_error_m[-1] for e in (_LINE, _NOISY, _ALL)]))
-
-        return Search(method, cost, settings_of(robot(_ROBOT, changes), *(f"estimator.{key}" for key in keys)))
+    def cost(seed: int, changes: Overrides) -> float:
+        return float(np.mean([_track(each, seed, changes).position_error_m[-1] for each in (_LINE, _NOISY, _ALL)]))
 
     return [
-        search(_OBSERVER, {}, "beta"),
-        search("plant, LQ", _VARIANTS["plant, LQ"], "lq_state_weight"),
-        search("UKF", _UKF, "slip_ratio", "side_slip_deg", "track_error"),
+        search(_OBSERVER, _ROBOT, {}, cost, "beta"),
+        search("plant, LQ", _ROBOT, _VARIANTS["plant, LQ"], cost, "lq_state_weight"),
+        search("UKF", _ROBOT, _UKF, cost),
     ]
 
 

@@ -13,7 +13,7 @@ from headland.fusion import Fusion
 from headland_hal.measurements import Acceleration, AngularRate, GnssFix, Heading, Measurement
 from headland_hil.papers import plots
 from headland_hil.papers.results import Claim, Figures, Overrides, Paper, Results, Search
-from headland_hil.papers.running import Array, Tick, Track, altered, rms, robot, run, settings_of
+from headland_hil.papers.running import Array, Tick, Track, altered, rms, robot, run, search, ukf
 from headland_hil.plant.field import Field, Patch, Soil
 from headland_hil.plant.robot import EXACT
 from headland_hil.plant.route import Leg, Route
@@ -46,7 +46,14 @@ _METRES_PER_DEG = 110_575.0
 _GYRO_BIAS_RADPS, _ACCEL_BIAS_MPS2 = 0.01, 0.1
 
 _EKF = "EKF"
-_UKF = {"estimator": {"model": "inertial"}}
+_UKF = ukf(
+    "inertial",
+    slip_ratio=0.05,
+    slip_distance_m=10.0,
+    side_slip_deg=3.0,
+    side_slip_distance_m=3.0,
+    steering_offset_error_deg=0.1,
+)
 _METHODS: dict[str, Overrides] = {_EKF: {}, "UKF": _UKF}
 _NO_HEADING = {"sensors.heading": None}
 _BIASED = {"sensors.imu.gyro_bias_radps": _GYRO_BIAS_RADPS, "sensors.imu.accel_bias_mps2": _ACCEL_BIAS_MPS2}
@@ -207,16 +214,13 @@ def claims(results: Results) -> list[Claim]:
 def searches() -> list[Search]:
     """Q and R are the paper's figures, so little is left to tune. The cost is the sum of the claims' shares used."""
 
-    def search(method: str, *keys: str) -> Search:
-        def cost(seed: int, new: Overrides) -> float:
-            skids = _samples(seed, True)
-            track = run(robot(_ROBOT, _METHODS[method], new), skids)
-            figures = _skid_figures(track, estimated_skids(track), true_skids(skids))
-            return float(np.dot(list(figures.values()), (1 / 2, 1 / 0.03, 1, 1)))
+    def cost(seed: int, changes: Overrides) -> float:
+        skids = _samples(seed, True)
+        track = run(robot(_ROBOT, changes), skids)
+        figures = _skid_figures(track, estimated_skids(track), true_skids(skids))
+        return float(np.dot(list(figures.values()), (1 / 2, 1 / 0.03, 1, 1)))
 
-        return Search(method, cost, settings_of(robot(_ROBOT, _METHODS[method]), *(f"estimator.{key}" for key in keys)))
-
-    return [search(_EKF, "slip_time_s"), search("UKF", "slip_ratio", "side_slip_deg")]
+    return [search(_EKF, _ROBOT, {}, cost, "slip_time_s"), search("UKF", _ROBOT, _UKF, cost)]
 
 
 def _plot_circle(out: Path, tracks: dict[tuple[str, str], Track], residuals: Residuals) -> None:

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from math import nan
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,7 @@ from headland.config import Config, load
 from headland.fusion import Fusion
 from headland.messages import Estimate
 from headland_hal.measurements import Measurement, Reading
-from headland_hil.papers.results import Overrides
+from headland_hil.papers.results import Overrides, Search
 from headland_hil.plant.state import State
 from headland_hil.robots import FOLDER
 
@@ -28,20 +28,22 @@ def robot(name: str, *changes: Overrides) -> Config:
     return load(FOLDER / f"{name}.toml", {key: value for change in changes for key, value in change.items()})
 
 
+def ukf(model: str, **settings: float) -> dict[str, Any]:
+    """The change that puts our UKF in the place of a robot's own estimator."""
+    return {"estimator": {"model": model, **settings}}
+
+
 def altered(ticks: Sequence[Tick], change: Callable[[Measurement], Measurement | None]) -> list[Tick]:
     """The same samples with each one changed, or dropped."""
     return [(state, [(name, new) for name, old in batch if (new := change(old))]) for state, batch in ticks]
 
 
-def settings_of(config: Config, *keys: str) -> dict[str, float]:
-    """The present values of keys such as "estimator.band_mps" and "sensors.gps.position_noise_m"."""
-
-    def value(key: str) -> float:
-        table, *rest = key.split(".")
-        start = config.sensors[rest.pop(0)].fusing if table == "sensors" else getattr(config, table)
-        return float(reduce(getattr, rest, start))  # type: ignore[arg-type]
-
-    return {key: value(key) for key in keys}
+def search(method: str, name: str, changes: Overrides, cost: Callable[[int, Overrides], float], *keys: str) -> Search:
+    """Over these `[estimator]` keys of a robot; with none, over all that `ukf` set. `cost` is given all the changes."""
+    settings = robot(name, changes).estimator
+    keys = keys or tuple(key for key in changes["estimator"] if key != "model")
+    start = {f"estimator.{key}": getattr(settings, key) for key in keys}
+    return Search(method, lambda seed, new: cost(seed, {**changes, **new}), start)
 
 
 @dataclass(frozen=True)

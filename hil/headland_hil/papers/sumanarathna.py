@@ -11,7 +11,7 @@ from headland.messages import Origin
 from headland_hal.measurements import GnssFix, Measurement, WheelRate
 from headland_hil.papers import plots
 from headland_hil.papers.results import Claim, Figures, Overrides, Paper, Results, Search
-from headland_hil.papers.running import Tick, Track, altered, rms, robot, run, settings_of
+from headland_hil.papers.running import Tick, Track, altered, rms, robot, run, search, ukf
 from headland_hil.plant.field import Field
 from headland_hil.plant.robot import Mismatch
 from headland_hil.plant.route import Leg, Route
@@ -48,7 +48,14 @@ TRIAL = Trial(
 # From, until, and the share of the robot's motion that the left and the right encoder count. The GPS is lost meanwhile.
 _SLIPS = ((60.0, 68.0, 0.4, 0.45), (110.0, 116.0, 0.0, 0.0))
 _LOOP = {"loop.rate_hz": 20}
-_UKF = {"estimator": {"model": "inertial"}}
+_UKF = ukf(
+    "inertial",
+    slip_ratio=0.015,
+    slip_distance_m=40.0,
+    side_slip_deg=0.5,
+    path_noise_m_per_sqrt_m=0.005,
+    track_error=0.05,
+)
 _METHODS: dict[str, Overrides] = {
     "Algorithm I": {"estimator.algorithm": "I"},
     "Algorithm II": {"estimator.algorithm": "II"},
@@ -114,12 +121,14 @@ def claims(results: Results) -> list[Claim]:
 
 
 def searches() -> list[Search]:
-    def search(method: str, *keys: str) -> Search:
-        start = settings_of(robot(_ROBOT, _METHODS[method]), *(f"estimator.{key}" for key in keys))
-        return Search(method, lambda seed, new: rms(_track(seed, _METHODS[method], new).position_error_m), start)
+    def cost(seed: int, changes: Overrides) -> float:
+        return rms(_track(seed, changes).position_error_m)
 
-    theirs = ("drift_m_per_sqrt_m", "wheel_mismatch", "slip_time_s", "link_time_s", "smoothing_s")
-    return [search("switch", *theirs, "band_mps", "window_s", "hold_s"), search("UKF", "slip_ratio", "side_slip_deg")]
+    filters = ("drift_m_per_sqrt_m", "wheel_mismatch", "slip_time_s", "link_time_s", "smoothing_s")
+    return [
+        search("switch", _ROBOT, {}, cost, *filters, "band_mps", "window_s", "hold_s"),
+        search("UKF", _ROBOT, _UKF, cost),
+    ]
 
 
 def _plot(out: Path, ticks: list[Tick], tracks: dict[str, Track]) -> None:
