@@ -73,7 +73,7 @@ def _pose(e: Estimate) -> list[Text]:
 
     return [
         _line("map", planar(e.x_m, e.y_m, e.yaw_rad)),
-        _line("sigma", planar(*sigmas[:2], sigmas[2])),
+        _line("sigma", planar(sigmas[0], sigmas[1], sigmas[2])),
         _line("odom", planar(e.odom_x_m, e.odom_y_m, e.odom_yaw_rad)),
         _line("speed", planar(e.vx_mps, e.vy_mps, e.yaw_rate_radps, "/s"), "  at rest" * e.standstill),
         _line("earth", f"lat {_number(e.lat_deg, 12, 8)}  lon {_number(e.lon_deg, 13, 8)}  {utc}"),

@@ -36,6 +36,11 @@ def _warnings(config: Config) -> list[str]:
             warnings.append(f"sensors.{name}.use is empty, so nothing is fused from it")
         if "gnss" in sensor.roles and not any(sensor.fusing.position_m):
             warnings.append(f"sensors.{name}.position_m is zero; unless the antenna is there, turns will misplace it")
+        if "gnss" in sensor.roles and not sensor.fusing.latency_s and sensor.fusing.latency_error_s is None:
+            warnings.append(
+                f"sensors.{name}.latency_s is not set, so the position is unsure along the track until the speed has "
+                "varied; `headland calibrate` finds it"
+            )
         if "magnetometer" in sensor.roles and not any(sensor.fusing.hard_iron):
             warnings.append(f"sensors.{name}.hard_iron is zero; `headland calibrate` finds the iron terms")
     if not any(sensor.link for sensor in config.sensors.values()):

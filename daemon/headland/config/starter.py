@@ -181,4 +181,5 @@ def starter(
             position = list(antenna_m) if antenna_m and is_given else [0.0, 0.0, 0.0]
             mark = "Antenna" if is_given else f"{EXAMPLE}: antenna"
             lines.append(f"position_m = {position}  # {mark} forward, left and up from the ground {origin}")
+    lines.append('# To record drives for `headland calibrate`, add [record] and directory = "recordings".')
     return "\n".join(lines) + "\n"

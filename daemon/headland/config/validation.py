@@ -66,11 +66,16 @@ def nearest(word: str, known: Collection[str]) -> str | None:
     from difflib import get_close_matches  # Only needed for a mistake.
 
     word = word.lower()
-    with_unit = [
-        key for key in known if key.startswith(f"{word}_") or key.rpartition("_")[0] == word.rpartition("_")[0] != ""
+    stem = word.rpartition("_")[0]  # Without its unit.
+    related = [
+        key
+        for key in known
+        if key.startswith(f"{word}_") or (stem and key.rpartition("_")[0] == stem) or (len(key) > 3 and key in word)
     ]
-    close = get_close_matches(word, with_unit, 1, 0) or get_close_matches(word, known, 1, 0.7)
-    return next(iter(get_close_matches(word, known, 1, 0.9) or close), None)
+    for candidates, likeness in ((known, 0.85), (related, 0.0), (known, 0.7)):
+        if matches := get_close_matches(word, candidates, 1, likeness):
+            return matches[0]
+    return None
 
 
 def choice(value: object, choices: Collection[str], where: str) -> str:

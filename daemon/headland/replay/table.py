@@ -135,7 +135,7 @@ def write_csv(estimates: Iterable[Estimate], file: BinaryIO, spool_folder: Path 
 
 def write_csv_at(times: "Times", file: BinaryIO) -> None:
     columns = Columns()
-    rows = [
+    rows: list[list[Any]] = [
         columns.row(query.estimate) if query.estimate else [None if query.is_utc else query.time_s]
         for query in times.queries
     ]
