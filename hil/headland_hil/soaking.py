@@ -23,6 +23,7 @@ from headland_hil.truth import Frame
 from headland_hil.virtual import simulate
 
 _FIRST_FAULT_S = 40.0
+_RESTARTS_UNTIL_S = 3600.0  # Later ones would clear away whatever builds up slowly.
 _GROWTH_LIMIT_MIB = 2.0
 _WARM_SHARE = 0.25  # Memory is compared from this far into the run.
 _MOST_SPELLS = 50
@@ -92,7 +93,9 @@ def _random_fault(config: Config, at_s: float, random: Random) -> f.Fault:
         f.CompassError(round(random.uniform(-60, 60)), sensors=some("heading", "magnetometer"), **lasting(15)),
         f.Recount(sensors=some("wheels"), at_s=at_s, for_s=1.0),
     ]
-    general: list[f.Fault] = [f.Silence(**lasting(12)), f.Obstacle(**lasting(8)), f.Restart(at_s=at_s, for_s=2.0)]
+    general: list[f.Fault] = [f.Silence(**lasting(12)), f.Obstacle(**lasting(8))]
+    if at_s < _RESTARTS_UNTIL_S:
+        general.append(f.Restart(at_s=at_s, for_s=2.0))
     return random.choice([fault for fault in aimed if isinstance(fault, f.OfSensors) and fault.sensors] + general)
 
 
@@ -112,7 +115,7 @@ class _Watch:
 
     def __call__(self, frame: Frame) -> None:
         time_s, self.driven_m = frame.time_s, frame.truth.distance_m
-        if time_s >= self._weigh_s:  # All along, since a restart would free what had leaked.
+        if time_s >= self._weigh_s:
             self._weigh_s, now_mib = time_s + min(self._trial.duration_s / 20, 300.0), resident_mib()
             self._warm_mib = self._warm_mib or now_mib
             self.growth_mib = max(self.growth_mib, now_mib - self._warm_mib)

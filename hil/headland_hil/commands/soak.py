@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--hours", type=number(0.01, 168), default=24.0, help="simulated time (default: 24)")
     add("--seed", type=number(0, 2**31, whole=True), default=1, metavar="N", help="for the faults and all errors")
     add("--config", type=Path, default=robots.API2, metavar="FILE", help="the robot (default: the API II)")
-    add("--trace", type=Path, metavar="FILE", help="write every tick as CSV; about 40 MB for each hour")
+    add("--trace", type=Path, metavar="FILE", help="write every tick as CSV; about 50 MB for each hour")
     add("--json", action="store_true", help="print the result as JSON")
 
 
