@@ -144,12 +144,11 @@ static hl_wheel_output describe_wheel(const hl_setup *setup, const hl_state *sta
 {
     const hl_wheel_input *input = &state->inputs.wheel[w];
     const hl_wheel_motion motion = hl_wheel_motion_of(setup, state, w);
-    const double slip_mps = input->speed_mps * hl_value_of(&state->belief, setup->wheel[w].slip) + input->residual_mps;
-    const double rim_mps = motion.rolling_mps + slip_mps; /* Smoothed, unlike the last sample. */
+    const double rim_mps = motion.rolling_mps + input->spin_mps; /* Smoothed, unlike the last sample. */
     const double faster_mps = fabs(rim_mps) > fabs(motion.rolling_mps) ? rim_mps : motion.rolling_mps;
     const int heard = input->speed_mps || input->residual_mps;
     return (hl_wheel_output){
-        heard && fabs(faster_mps) > SLOWEST_SLIP_MPS ? slip_mps / faster_mps : NAN,
+        heard && fabs(faster_mps) > SLOWEST_SLIP_MPS ? input->spin_mps / faster_mps : NAN,
         fabs(motion.rolling_mps) > SLOWEST_SLIP_MPS ? atan(motion.sliding_mps / fabs(motion.rolling_mps)) : NAN,
         input->excess_mps,
     };

@@ -1,10 +1,11 @@
-/* The measurement models. A scale error multiplies the measured value, not the state, which keeps a row linear in it
- * and lets a wheel spin while the robot stands. */
+/* The measurement models. A scale error multiplies the expected reading, not the state: that keeps a row linear in it,
+ * and lets a wheel spin while the robot stands. The reading itself would not do, since its noise biases the scale. */
 #include <math.h>
 
 #include "lanes.h"
 #include "model.h"
 
+#define STILL_HUBER 1.5
 #define EXCESS_DISTRUST 4 /* Slip lasts for many samples, so it counts for more than noise of the same size. */
 
 HL_VECTORISED void hl_prepare_rows(hl_work *work)
@@ -31,9 +32,11 @@ static inline level velocity_at(const hl_inputs *inputs, const hl_points *points
     return from_above(inputs, points->at[HL_VX][k] - r * at_m[1], points->at[HL_VY][k] + r * at_m[0], 0);
 }
 
-static inline void place(const hl_channel *channel, const hl_inputs *inputs, const hl_event *event, double age_s,
+static inline void place(const hl_setup *setup, const hl_channel *channel, const hl_state *state, const hl_event *event,
                          const hl_work *work, hl_row rows[2])
 {
+    const hl_inputs *inputs = &state->inputs;
+    const double age_s = state->time_s - event->time_s, *latency_s = work->points.at[channel->error[2]];
     const hl_points *points = &work->points;
     const level arm = from_above(inputs, channel->at_m[0], channel->at_m[1], channel->at_m[2]);
     const double *east = points->at[channel->error[0]], *north = points->at[channel->error[1]];
@@ -41,12 +44,14 @@ static inline void place(const hl_channel *channel, const hl_inputs *inputs, con
     const double north_m = sqrt(channel->lasting_share * event->variance[1]);
     HL_EACH_LANE(k, points->lanes) {
         const level velocity = velocity_at(inputs, points, k, channel->at_m);
-        const double ahead_m = arm.ahead - velocity.ahead * age_s, left_m = arm.left - velocity.left * age_s;
+        const double back_s = age_s + latency_s[k];
+        const double ahead_m = arm.ahead - velocity.ahead * back_s, left_m = arm.left - velocity.left * back_s;
         const double c = work->cos_yaw[k], s = work->sin_yaw[k];
         rows[0].predicted[k] = points->at[HL_X][k] + c * ahead_m - s * left_m + east_m * east[k];
         rows[1].predicted[k] = points->at[HL_Y][k] + s * ahead_m + c * left_m + north_m * north[k];
     }
-    rows[0].variance *= 1 - channel->lasting_share, rows[1].variance *= 1 - channel->lasting_share;
+    for (int i = 0; i < 2; i++)
+        rows[i].variance *= (1 - channel->lasting_share) * hl_tail_factor(setup, &state->belief, channel->error[i]);
 }
 
 static inline void across(const hl_event *event, const hl_points *points, hl_row rows[2])
@@ -73,24 +78,31 @@ static inline void heading(const hl_channel *channel, double age_s, const hl_poi
     row->is_angle = 1;
 }
 
-static inline void gyro(const hl_channel *channel, const hl_points *points, hl_row *row)
+static inline void gyro(const hl_channel *channel, const hl_inputs *inputs, const hl_event *event,
+                        const hl_points *points, hl_row *row)
 {
     const double *bias = points->at[channel->error[0]], *scale = points->at[channel->error[1]];
-    const double turning_radps = row->value - bias[points->columns];
+    const double turning_radps = inputs->sensed[2];
     HL_EACH_LANE(k, points->lanes)
         row->predicted[k] = points->at[HL_YAW_RATE][k] + bias[k] + turning_radps * scale[k];
+    if (inputs->model == HL_STILL) /* Whatever rocks the robot now would be taken for bias. */
+        row->variance = event->variance[1], row->huber = STILL_HUBER;
+    else
+        row->least = event->value[1];
 }
 
-static inline void point_speed(const hl_channel *channel, const hl_inputs *inputs, const hl_event *event,
-                               const hl_points *points, hl_row *row)
+static inline void point_speed(const hl_setup *setup, const hl_channel *channel, const hl_inputs *inputs,
+                               const hl_event *event, const hl_points *points, hl_row *row)
 {
     const hl_direction beam = hl_direction_of(channel->direction_rad);
     const double arm_m = beam.sin * channel->at_m[0] - beam.cos * channel->at_m[1];
     const double *vx = points->at[HL_VX], *vy = points->at[HL_VY], *r = points->at[HL_YAW_RATE];
     const double *scale = points->at[channel->error[0]];
     const int centre = points->columns;
-    const double speed_mps = row->value =
-        hl_signed_speed(inputs, event, beam.cos * vx[centre] + beam.sin * vy[centre] + arm_m * r[centre]);
+    const int sets_units = channel->error[0] == setup->units[0][0];
+    const double speed_mps = beam.cos * (sets_units ? inputs->sensed[0] : vx[centre]) +
+                             beam.sin * (sets_units ? inputs->sensed[1] : vy[centre]) + arm_m * r[centre];
+    row->value = hl_signed_speed(inputs, event, speed_mps);
     HL_EACH_LANE(k, points->lanes)
         row->predicted[k] = beam.cos * vx[k] + beam.sin * vy[k] + arm_m * r[k] - speed_mps * scale[k];
 }
@@ -104,14 +116,19 @@ static inline void wheel_speed(const hl_setup *setup, const hl_state *state, int
     const double c = input->cos, s = input->sin, x_m = wheel->x_m, y_m = wheel->y_m, side = wheel->side;
     const double *scale = points->at[wheel->scale], *slip = points->at[wheel->slip];
     const double *side_scale = points->at[setup->side_scale], *track = points->at[setup->track];
-    const double expected_mps = event->value[1] ? hl_wheel_motion_of(setup, state, w).rolling_mps : 0;
-    const double rim_mps = row->value = hl_signed_speed(&state->inputs, event, expected_mps);
+    const double *sensed = state->inputs.sensed, *x = state->belief.x, turn_radps = x[HL_YAW_RATE];
+    const double turning_mps = turn_radps * (s * x_m - c * y_m * (1 + track[points->columns]));
+    double rim_mps = c * x[HL_VX] + s * x[HL_VY] + turning_mps;
+    if (wheel->slip != HL_NO_STATE)
+        rim_mps = setup->units[0][1] == wheel->slip ? c * sensed[0] + s * sensed[1] + turning_mps : input->speed_mps;
+    row->value = hl_signed_speed(&state->inputs, event, rim_mps);
     HL_EACH_LANE(k, points->lanes) {
         const double r = points->at[HL_YAW_RATE][k];
         row->predicted[k] = c * (points->at[HL_VX][k] - r * y_m * (1 + track[k])) + s * (points->at[HL_VY][k] + r * x_m) -
                             rim_mps * (scale[k] + side * side_scale[k] - slip[k]);
     }
-    row->variance += hl_square(EXCESS_DISTRUST * hl_max(input->excess_mps - sqrt(row->variance), 0));
+    if (state->inputs.model != HL_INERTIAL) /* There the prediction is sharp, and the gate is the better judge. */
+        row->variance += hl_square(EXCESS_DISTRUST * hl_max(input->excess_mps - sqrt(row->variance), 0));
 }
 
 /* The contact point does not move sideways. A caster's trails its axis, and swings with it (Conner et al.). */
@@ -136,12 +153,11 @@ HL_VECTORISED int hl_measure(const hl_setup *setup, const hl_state *state, const
     const hl_channel *channel = &setup->channel[(int)event->channel];
     const hl_inputs *inputs = &state->inputs;
     const hl_points *points = &work->points;
-    const double age_s = state->time_s - event->time_s;
     const int count = channel->kind == HL_POSITION || channel->kind == HL_MAP_VELOCITY ? 2 : 1;
     for (int i = 0; i < 2; i++) {
         rows[i].value = event->value[i], rows[i].variance = event->variance[i];
-        rows[i].gate = channel->gate, rows[i].huber = channel->huber, rows[i].frozen = channel->frozen | inputs->held;
-        rows[i].is_angle = 0, rows[i].leads_pair = i + 1 < count;
+        rows[i].gate = channel->gate, rows[i].huber = channel->huber, rows[i].frozen = inputs->held;
+        rows[i].least = 0, rows[i].is_angle = 0, rows[i].leads_pair = i + 1 < count;
     }
     switch (channel->kind) {
     case HL_STEERING_GOAL:
@@ -152,13 +168,13 @@ HL_VECTORISED int hl_measure(const hl_setup *setup, const hl_state *state, const
         no_sliding(setup, state, channel->wheel, event, points, rows);
         break;
     case HL_WHEEL_SPEED: wheel_speed(setup, state, channel->wheel, event, points, rows); break;
-    case HL_GYRO: gyro(channel, points, rows); break;
-    case HL_POINT_SPEED: point_speed(channel, inputs, event, points, rows); break;
-    case HL_HEADING: heading(channel, age_s, points, rows); break;
+    case HL_GYRO: gyro(channel, inputs, event, points, rows); break;
+    case HL_POINT_SPEED: point_speed(setup, channel, inputs, event, points, rows); break;
+    case HL_HEADING: heading(channel, state->time_s - event->time_s, points, rows); break;
     case HL_MAP_VELOCITY: map_velocity(channel, inputs, work, rows); break;
-    case HL_POSITION: place(channel, inputs, event, age_s, work, rows); break;
+    case HL_POSITION: place(setup, channel, state, event, work, rows); break;
     case HL_ACROSS:
-        place(channel, inputs, event, age_s, work, rows);
+        place(setup, channel, state, event, work, rows);
         across(event, points, rows);
         break;
     default: return 0;

@@ -29,7 +29,7 @@ typedef enum {
     HL_USE_MODEL,     /* An hl_model. */
     HL_HOLD,          /* A bit for each state that no measurement may move. */
     HL_DIRECTION,     /* The sign of speeds that have none; 0 takes it from the state. */
-    HL_SLIP_LEVEL,    /* A factor on the slip state's process noise. */
+    HL_SLIP_LEVEL,    /* The most that the slip state's process noise may grow. */
     HL_TILT,          /* Roll, pitch. */
     HL_ACCELERATION,  /* Specific force ahead, to the left. */
     HL_DRIVE,         /* A wheel's force at rest (N), and what it loses with speed (N s/m). */
@@ -39,7 +39,7 @@ typedef enum {
     /* Measurements. */
     HL_AXLE,         /* The unsteered axle does not slide. Applied at every step; never sent. */
     HL_WHEEL_SPEED,  /* Rim speed; 1 if it has no sign. */
-    HL_GYRO,         /* Yaw rate. */
+    HL_GYRO,         /* Yaw rate; the least innovation that may be rejected. variance[1] holds at rest. */
     HL_POINT_SPEED,  /* A point's speed along the channel's direction; 1 if it has no sign. */
     HL_HEADING,      /* Yaw. */
     HL_MAP_VELOCITY, /* A point's velocity east, north. */
@@ -59,8 +59,8 @@ typedef struct {
 typedef struct {
     int kind;
     int wheel;
-    int error[2]; /* Gyro: bias, scale. Speed: scale. Heading: offset, wander. Position: east, north in sigmas. */
-    uint32_t frozen;
+    /* States. Gyro: bias, scale. Speed: scale. Heading: offset, wander. Position: east and north in sigmas, latency. */
+    int error[3];
     double at_m[3];
     double direction_rad;
     double lasting_share; /* Of a position's variance, the part that its error states carry. */
@@ -79,12 +79,14 @@ typedef struct {
 typedef struct {
     double decay_per_s[HL_STATES], decay_per_m[HL_STATES];
     double variance_per_s[HL_STATES], variance_per_m[HL_STATES];
+    double tail[HL_STATES]; /* A large error also changes fast: past 1 / tail, the noise grows with the state. */
 } hl_wander;
 
 typedef struct {
     int states;
     int process_states; /* The process model reads no state from here on. */
     int acceleration[3], stiffness, side_scale, track, slip; /* States. Stiffness is a logarithm. */
+    int units[2][2]; /* For speed and for yaw rate: the states that make it more, and less, than its sensor says. */
     int axle_channel;                                        /* Or -1. */
     int wheel_count, channel_count;
     double longest_step_s;
@@ -104,6 +106,7 @@ typedef struct {
     double drive_n, damping_ns_per_m;
     double speed_mps, speed_time_s;
     double residual_mps; /* Smoothed: how much faster it turns than the estimate explains. */
+    double spin_mps;     /* That and the slip state's share: how much faster than the ground. */
     double excess_mps;   /* How far that is from the other wheels'. */
 } hl_wheel_input;
 
@@ -113,6 +116,7 @@ typedef struct {
     double direction, slip_level;
     double cos_roll, sin_roll, cos_pitch, sin_pitch;
     double force_mps2[2];
+    double sensed[3]; /* The velocity in its sensors' units: see units.c. */
     hl_wheel_input wheel[HL_WHEELS];
 } hl_inputs;
 
@@ -144,6 +148,10 @@ void hl_prepare_rows(hl_work *work);
 /* Fill the rows of a measurement from work->points, and return how many: up to two. */
 int hl_measure(const hl_setup *setup, const hl_state *state, const hl_event *event, const hl_work *work, hl_row rows[]);
 
+/* units.c */
+void hl_change_units(const hl_setup *setup, const double sensed[3], hl_state *state);
+void hl_follow_units(const hl_setup *setup, hl_state *state);
+
 /* wheels.c */
 typedef struct {
     double rolling_mps, sliding_mps; /* Of the ground under a wheel. */
@@ -156,6 +164,14 @@ void hl_compare_wheels(const hl_setup *setup, hl_state *state, const hl_event ev
 static inline double hl_value_of(const hl_gaussian *belief, int state)
 {
     return state == HL_NO_STATE ? 0 : belief->x[state];
+}
+
+#define HL_LARGEST_TAIL 400.0
+
+static inline double hl_tail_factor(const hl_setup *setup, const hl_gaussian *belief, int state)
+{
+    const double size = state == HL_NO_STATE ? 0 : belief->x[state] * setup->wander.tail[state];
+    return size * size < 1 ? 1 : size * size < HL_LARGEST_TAIL ? size * size : HL_LARGEST_TAIL;
 }
 
 #define HL_GRAVITY_MPS2 9.80665

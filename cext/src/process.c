@@ -95,6 +95,16 @@ static inline void add_motion_noise(const hl_setup *setup, int model, double res
     }
 }
 
+/* The wheels keep their speed, and the body loses what they slip. */
+static inline void add_slip_noise(const hl_inputs *inputs, int slip, int sets_units, double variance, hl_gaussian *belief)
+{
+    const int states[3] = {slip, HL_VX, HL_VY}, count = sets_units && inputs->model != HL_STILL ? 3 : 1;
+    const double gains[3] = {1, -inputs->sensed[0], -inputs->sensed[1]};
+    for (int a = 0; a < count; a++)
+        for (int b = 0; b < count; b++)
+            belief->P[states[a]][states[b]] += gains[a] * gains[b] * variance;
+}
+
 /* Past a limit a spread says nothing more, and a wide yaw would fold the sigma points around the circle. */
 static inline void limit_spread(const hl_setup *setup, hl_gaussian *belief)
 {
@@ -151,7 +161,11 @@ HL_VECTORISED hl_status hl_predict(const hl_setup *setup, const hl_inputs *befor
     for (int i = HL_MOTION; i < belief->n; i++) {
         const double variance = wander->variance_per_s[i] * step_s + wander->variance_per_m[i] * travel_m;
         /* Scaled so that the steady variance is the same at any step. */
-        belief->P[i][i] += variance * decay[i] * (1 + decay[i]) / 2 * (i == setup->slip ? before->slip_level : 1);
+        const double added = variance * decay[i] * (1 + decay[i]) / 2, factor = hl_tail_factor(setup, belief, i);
+        if (i == setup->slip)
+            add_slip_noise(before, i, i == setup->units[0][1], added * hl_min(factor, before->slip_level), belief);
+        else
+            belief->P[i][i] += added * factor;
     }
     limit_spread(setup, belief);
     return HL_OK;

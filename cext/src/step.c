@@ -47,15 +47,20 @@ static void take_input(const hl_channel *channel, const double value[2], hl_inpu
     }
 }
 
-static void obey(int kind, const hl_event *order, hl_gaussian *belief)
+/* In the sensors' units, so that doubt about a scale becomes doubt about the velocity. */
+static void obey(const hl_setup *setup, int kind, const hl_event *order, hl_state *state)
 {
+    hl_gaussian *belief = &state->belief;
     const int i = (int)order->value[0];
+    const double none[3] = {0}, sensed[3] = {state->inputs.sensed[0], state->inputs.sensed[1], state->inputs.sensed[2]};
+    hl_change_units(setup, none, state);
     if (kind == HL_SET) {
         belief->x[i] = order->value[1];
         for (int j = 0; j < belief->n; j++)
             belief->P[i][j] = belief->P[j][i] = 0;
     }
     belief->P[i][i] += order->variance[0];
+    hl_change_units(setup, sensed, state);
 }
 
 static void report(const hl_event *event, const hl_row *row, hl_report *out)
@@ -105,6 +110,9 @@ hl_status hl_step(const hl_setup *setup, const hl_state *before, double time_s, 
     for (const hl_event *event = events; event < events + count; event++)
         take_input(&setup->channel[(int)event->channel], event->value, &after->inputs);
     hl_status status = hl_predict(setup, &before->inputs, &after->inputs, step_s, &after->belief, work);
+    if (before->inputs.model == HL_STILL)
+        memset(after->inputs.sensed, 0, sizeof after->inputs.sensed);
+    hl_follow_units(setup, after);
 
     const hl_event *measurements[HL_CHANNELS + 1];
     const hl_event axle = {time_s, setup->axle_channel, {0, 0}, {0, setup->slide_m2_per_s / hl_max(step_s, 1e-6)}};
@@ -114,7 +122,7 @@ hl_status hl_step(const hl_setup *setup, const hl_state *before, double time_s, 
     for (const hl_event *event = events; event < events + count; event++) {
         const int kind = setup->channel[(int)event->channel].kind;
         if (kind == HL_SET || kind == HL_LOOSEN)
-            obey(kind, event, &after->belief);
+            obey(setup, kind, event, after);
         else if (kind >= HL_STEERING_GOAL)
             measurements[measured++] = event;
     }

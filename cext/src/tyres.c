@@ -84,7 +84,9 @@ HL_VECTORISED void hl_tyre_step(const hl_setup *setup, const hl_inputs *before, 
     system s;
     add_body(setup, after, step_s, points, &s);
     for (int w = 0; w < setup->wheel_count; w++) {
-        const double drive_n = (before->wheel[w].drive_n + after->wheel[w].drive_n) / 2;
+        const hl_wheel_input *input = &before->wheel[w];
+        /* A motor feels its own speed, not the ground's. */
+        const double drive_n = (input->drive_n + after->wheel[w].drive_n) / 2 - input->damping_ns_per_m * input->spin_mps;
         if (setup->wheel[w].bears)
             add_wheel(setup, &setup->wheel[w], &after->wheel[w], drive_n, step_s, points, &s);
     }

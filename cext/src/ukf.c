@@ -207,7 +207,10 @@ HL_VECTORISED hl_status hl_ukf_correct(hl_gaussian *belief, const hl_points *poi
     int accepted = 0;
     for (int r = 0, end; r < count; r = end) {
         end = r + 1 + !!rows[r].leads_pair;
-        const double distance2 = squared_distance(&z, rows, r), ratio = distance2 / hl_square(rows[r].gate);
+        const double distance2 = squared_distance(&z, rows, r);
+        double ratio = distance2 / hl_square(rows[r].gate);
+        if (rows[r].least && ratio > 0)
+            ratio = hl_min(ratio, hl_square(z.innovation[r] / rows[r].least));
         for (int s = r; s < end; s++) {
             rows[s].innovation = z.innovation[s];
             rows[s].sigma = sqrt(z.with_rows[s][s] + rows[s].variance);

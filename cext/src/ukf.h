@@ -37,6 +37,7 @@ typedef struct {
     double value;
     double variance;
     double gate;     /* In sigmas: past it the row is rejected. */
+    double least;    /* An innovation smaller than this is never rejected. */
     double huber;    /* In sigmas: past it the row loses weight. */
     uint32_t frozen; /* A bit for each state that this row must not move. Their uncertainty still counts. */
     int is_angle;

@@ -17,13 +17,16 @@ int hl_setup_is_valid(const hl_setup *s)
              is_state(s->track, s->states) && is_state(s->slip, s->states);
     for (int axis = 0; ok && axis < 3; axis++)
         ok = is_state(s->acceleration[axis], s->process_states);
+    for (int i = 0; ok && i < 4; i++)
+        ok = is_state(s->units[i / 2][i % 2], s->states);
     for (const hl_wheel *w = s->wheel; ok && w < s->wheel + s->wheel_count; w++)
         ok = is_state(w->scale, s->states) && is_state(w->slip, s->states) && is_state(w->side_slip, s->states) &&
              is_state(w->angle_offset, w->bears ? s->process_states : s->states);
     for (const hl_channel *c = s->channel; ok && c < s->channel + s->channel_count; c++) {
         const int of_wheel = within(c->kind, HL_DRIVE, HL_WHEEL_SPEED);
         ok = within(c->kind, 0, HL_KINDS - 1) && within(c->wheel, 0, of_wheel ? s->wheel_count - 1 : 0) &&
-             is_state(c->error[0], s->states) && is_state(c->error[1], s->states);
+             is_state(c->error[0], s->states) && is_state(c->error[1], s->states) &&
+             is_state(c->error[2], s->states);
     }
     return ok;
 }

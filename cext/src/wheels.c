@@ -52,6 +52,7 @@ void hl_compare_wheels(const hl_setup *setup, hl_state *state, const hl_event ev
         const double residual_mps = wheel->speed_mps * (motion.size - slip) - motion.rolling_mps;
         const double step_s = hl_min(state->time_s - wheel->speed_time_s, FORGOTTEN_S);
         wheel->residual_mps += (residual_mps - wheel->residual_mps) * step_s / (step_s + SMOOTHING_S);
+        wheel->spin_mps = wheel->residual_mps + wheel->speed_mps * slip;
         wheel->speed_time_s = state->time_s;
     }
 
@@ -59,7 +60,8 @@ void hl_compare_wheels(const hl_setup *setup, hl_state *state, const hl_event ev
     int heard = 0;
     for (int w = 0; w < setup->wheel_count; w++) {
         if (state->time_s - wheels[w].speed_time_s > FORGOTTEN_S)
-            wheels[w].speed_mps = wheels[w].residual_mps = wheels[w].excess_mps = 0, outward_mps[w] = NAN;
+            wheels[w].speed_mps = wheels[w].residual_mps = wheels[w].spin_mps = wheels[w].excess_mps = 0,
+            outward_mps[w] = NAN;
         else /* Outward: in the direction that it turns, or for a wheel at rest, that the ground moves. */
             sorted_mps[heard++] = outward_mps[w] =
                 wheels[w].speed_mps ? copysign(1, wheels[w].speed_mps) * wheels[w].residual_mps

@@ -24,6 +24,7 @@ class Fusing(Table, frozen=True):
     timeout_s: Annotated[float, Meta(ge=0.01, le=60)] | None = None  # By default from the sensor's rate.
 
     velocity_latency_s: Latency | None = None  # GNSS speed and course; by default latency_s.
+    latency_error_s: Latency | None = None  # How far off a receiver's latency_s may be; the rest is learnt.
     position_noise_m: Sigma | None = None  # Without RTK, per axis, at HDOP 1. By default from GST or the quality.
     rtk_noise_m: Sigma | None = None  # The same with an RTK-fixed solution.
     position_error_time_s: Positive = 60.0  # How long a GNSS error lasts.
@@ -47,6 +48,11 @@ class Fusing(Table, frozen=True):
     speed_scale_error: Fraction = 0.03  # How far off the wheel size or the radar's factor may be.
     signed: bool = True  # False if the speed is a magnitude, though the protocol has a sign.
     steering_noise_deg: Sigma = 0.5
+
+    def latency_sigma_s(self) -> float:
+        if self.latency_error_s is not None:
+            return self.latency_error_s
+        return 0.005 + self.latency_s / 10 if self.latency_s else 0.3
 
 
 @dataclass(frozen=True)

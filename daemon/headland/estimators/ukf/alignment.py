@@ -80,7 +80,6 @@ class Track:
 class Fit(msgspec.Struct, frozen=True):
     turn_rad: float  # From the dead-reckoned frame to the map.
     sigma_rad: float
-    length_m: float
 
 
 class Aligner:
@@ -101,10 +100,10 @@ class Aligner:
         while len(pairs) > _WINDOW_PAIRS or time_s - pairs[0][0] > _WINDOW_S:
             del pairs[0]
 
-    def fit(self) -> Fit | None:
-        """None unless the two paths have the same shape and about the same size."""
+    def fit(self, rough: bool = False) -> Fit | None:
+        """None unless the two paths have the same shape and about the same size. A `rough` fit asks for neither."""
         pairs = self._pairs
-        least = max(_LEAST_PAIRS, 0.7 * len(pairs))
+        least = 2 if rough else max(_LEAST_PAIRS, 0.7 * len(pairs))
         while len(pairs) >= least:
             weights = [1 / pair[3] ** 2 for pair in pairs]
             reckoned_m = sum(w * pair[1] for w, pair in zip(weights, pairs, strict=True)) / sum(weights)
@@ -115,15 +114,16 @@ class Aligner:
             length_m = 2 * max(abs(a) for a, _, _ in arms)
             misfits = [abs(b - a * similarity) / (3 / sqrt(w) + _PATH_ERROR * length_m) for a, b, w in arms]
             worst = max(misfits)
-            if worst > 1:
+            if worst > 1 and not rough:
                 pairs = [pair for pair, misfit in zip(pairs, misfits, strict=True) if misfit < 0.8 * worst]
                 continue
-            if not 0.5 < abs(similarity) < 1.5:
+            if not (0.1 < abs(similarity) if rough else 0.5 < abs(similarity) < 1.5):
                 return None
             # The lasting error tilts the line of fixes by as much as it changes from one end to the other.
             changed = 2 * (1 - exp(-(pairs[-1][0] - pairs[0][0]) / self._error_time_s))
-            scatter = sum(w * abs(b - a * similarity) ** 2 for a, b, w in arms) / (2 * len(arms) - 4)
+            scatter = sum(w * abs(b - a * similarity) ** 2 for a, b, w in arms) / max(2 * len(arms) - 4, 1)
             variance = max(1 - LASTING_SHARE, scatter) / leverage
             variance += LASTING_SHARE * changed * len(arms) / sum(weights) / length_m**2
-            return Fit(cmath.phase(similarity), sqrt(variance / abs(similarity) ** 2 + _YAW_DRIFT_RAD**2), length_m)
+            variance = variance / abs(similarity) ** 2 + _YAW_DRIFT_RAD**2 + (abs(similarity) - 1) ** 2 / 4
+            return Fit(cmath.phase(similarity), sqrt(variance))
         return None

@@ -1,6 +1,6 @@
 """One quantity of one sensor, as the policies see it."""
 
-from math import inf
+from math import inf, sqrt
 
 from headland_cext import lib
 
@@ -8,6 +8,8 @@ NO_STATE: int = lib.HL_NO_STATE
 _FRESH_S = 0.3
 _FRESH_PERIODS = 2.5
 _LONGEST_PERIOD_S = 2.0
+_SCATTER_WEIGHT = 0.01
+_LARGEST_SURPRISE = 30.0  # In variances, so that one spike hardly counts.
 
 
 class Channel:
@@ -15,6 +17,7 @@ class Channel:
         self.index, self.kind, self.sensor, self.name, self.unit = index, kind, sensor, name, unit
         self.wheel = 0
         self.errors = (NO_STATE, NO_STATE)  # As hl_channel has them.
+        self.latency_error = NO_STATE
         self.at_m = (0.0, 0.0, 0.0)
         self.direction_rad = 0.0
         self.sigma = 0.0
@@ -24,6 +27,7 @@ class Channel:
         self.period_s = _LONGEST_PERIOD_S / _FRESH_PERIODS
         self.value = 0.0
         self.signed = True
+        self._change = self._scatter = 0.0
         self.verdict = ""  # Why it is left out.
 
     def note(self, time_s: float, value: float) -> None:
@@ -34,6 +38,27 @@ class Channel:
             if value != self.value:
                 self.value, self.changed_s = value, time_s
             self.time_s = time_s
+
+    def noisy_variance(self, time_s: float, value: float) -> float:
+        """Note a sample, and give its variance: the configured one, unless the samples themselves show more.
+
+        White noise makes one change undo the last, by its variance on average; smooth motion does not.
+        """
+        change = value - self.value
+        self.note(time_s, value)
+        variance = max(self.sigma * self.sigma, self._scatter)
+        undone = -change * self._change
+        if undone > _LARGEST_SURPRISE * variance:
+            undone = _LARGEST_SURPRISE * variance
+        elif undone < -variance:
+            undone = -variance
+        self._change = change
+        self._scatter += _SCATTER_WEIGHT * (undone - self._scatter)
+        return variance
+
+    @property
+    def noise(self) -> float:
+        return sqrt(max(self.sigma * self.sigma, self._scatter))
 
     def is_fresh(self, now_s: float) -> bool:
         return now_s - self.time_s < self.latency_s + _FRESH_S + _FRESH_PERIODS * self.period_s

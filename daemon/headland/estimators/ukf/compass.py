@@ -42,7 +42,7 @@ class Compasses:
         channel.note(time_s, yaw_rad)
         if channel.verdict:
             return
-        if self._locator.yaw_known_s == inf:
+        if self._locator.yaw_known_s == inf or self._locator.yaw_lost:
             self._locator.set_yaw(time_s, yaw_rad - self._filter.value(channel.errors[0]), LARGEST_YAW_SIGMA_RAD)
         if time_s >= self._locator.yaw_known_s:
             self._filter.events += (time_s, channel.index, yaw_rad, 0.0, (sigma_rad or channel.sigma) ** 2, 0.0)
@@ -72,7 +72,6 @@ class Compasses:
                 del self._disputes[channel.index]
                 if filter_.now_s - self._locator.aided_s > AIDED_FOR_S + channel.latency_s:
                     self._locator.set_yaw(report.time_s, channel.value - filter_.value(channel.errors[0]), _STEADY_RAD)
-                    self._locator.jumped = True
                 elif channel.errors[0] != NO_STATE:
                     filter_.set(
                         report.time_s,

@@ -19,7 +19,6 @@ from headland_hal.measurements import Reading
 
 _WHEELS_FROM = 42  # In the core's output.
 _STILL_VARIANCE = 0.005**2  # A start is noticed a moment after it happens.
-_LOST_YAW_VARIANCE = (0.9 * LARGEST_YAW_SIGMA_RAD) ** 2
 _DOUBT_SIGMAS = 2.5
 _REJECTED_AFTER_S = 0.25
 _SPINNING_MPS = 0.08
@@ -119,7 +118,7 @@ class Ukf(Estimator):
             standstill=supervisor.standstill.still,
         )
         self._add_slip(belief, supervisor)
-        if belief.standstill or not locator.placed or now_s - locator.aided_s > 0.5:
+        if belief.standstill or not locator.placed or locator.doubt_m or locator.yaw_lost:
             _qualify(belief, supervisor)
         if locator.jumped and self._last:
             last, step_s = self._last, now_s - self._last_s
@@ -171,9 +170,9 @@ def _qualify(belief: Belief, supervisor: Supervisor) -> None:
         for state, variance in enumerate(variances):
             covariance[6 * state : 6 * state + 6] = covariance[state::6] = [0.0] * 6
             covariance[7 * state] = variance
-    elif covariance[14] > _LOST_YAW_VARIANCE:
-        belief.doubt = f"the yaw is lost: its sigma has passed {_LOST_YAW_VARIANCE**0.5:.2f} rad"
-    if doubt_m := locator.doubt_m() / _DOUBT_SIGMAS:
+    elif locator.yaw_lost:
+        belief.doubt = "the yaw has been lost; it comes back with a heading, or with fixes while driving"
+    if doubt_m := locator.doubt_m / _DOUBT_SIGMAS:
         covariance[0] += doubt_m.real**2
         covariance[7] += doubt_m.imag**2
         covariance[1] = covariance[6] = covariance[1] + doubt_m.real * doubt_m.imag

@@ -100,6 +100,8 @@ class Jury:
                 yield ("sign", group), cost + _SIGN_PENALTY + extra + unlikely
             rest = _without(statements, group)
             cost, _ = misfit(rest)
+            if len(group) > 1:  # One cause does not explain why they also disagree with each other.
+                cost += misfit([s for s in statements if not s.channel or s.channel.index in group])[0]
             if kind == lib.HL_WHEEL_SPEED and self._are_too_fast(statements, rest, group):
                 yield ("slip", group), cost + _SLIP_PENALTY
             elif all(self._is_stuck(member) for member in members):
@@ -127,6 +129,7 @@ class Jury:
     def _convict(self, charge: Charge, since_s: float, cost: float, statements: Sequence[Statement]) -> bool:
         filter_, (cause, group) = self._filter, charge
         self._verdicts[charge] = 0
+        was_fused = any(filter_.report(self._channels[index]).accepted_s > since_s for index in group)
         since_s -= _STUCK_S / 2
         for channel in (self._channels[index] for index in group):
             if cause == "sign":
@@ -141,7 +144,7 @@ class Jury:
             if channel.kind == lib.HL_GYRO and cause != "odd":
                 for state in channel.errors:
                     filter_.forget(since_s, state)
-        if self._channels[group[0]].kind in (lib.HL_HEADING, lib.HL_MAP_VELOCITY):
+        if not was_fused or self._channels[group[0]].kind in (lib.HL_HEADING, lib.HL_MAP_VELOCITY):
             return False
         # The fault was at work before it showed, and for longer than the history if the verdict was slow.
         misled_s = 0.3 + max(filter_.now_s - since_s - REACH_S, 0.0)

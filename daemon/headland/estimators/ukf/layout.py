@@ -1,7 +1,7 @@
 """From a configuration to the core's set-up: which states there are, how they wander, and which rows may move them."""
 
 from collections.abc import Iterable, Mapping
-from math import copysign, radians
+from math import copysign, hypot, radians
 from typing import Any, Literal
 
 import msgspec
@@ -15,10 +15,13 @@ from headland_cext import lib
 from headland_hal.measurements import CENTER
 
 # The motion that shows a state. Without it the state is held.
-Needs = Literal["nothing", "grip", "fixes", "slip_reference", "driving", "turning", "turning_aided", "side_load"]
+Needs = Literal[
+    "nothing", "grip", "fixes", "slip_reference", "driving", "speeding_up", "turning", "turning_aided", "side_load"
+]
 
 MODELS = {"kinematic": lib.HL_KINEMATIC, "dynamic": lib.HL_DYNAMIC, "inertial": lib.HL_INERTIAL}
 LARGEST_YAW_SIGMA_RAD = 0.6
+HEAVY_PAST = 1.5  # In sigmas: a GNSS error larger than this shows that the sky is worse than the receiver says.
 LASTING_SHARE = 0.9  # Of a fix's variance. The rest is new in every fix.
 _ORDERS = (
     lib.HL_SET,
@@ -34,6 +37,7 @@ _JOLT_S = 0.005  # White acceleration noise, as a time: sigma² times this is th
 _TERRAIN_M = 10.0  # How far a slope or a magnetic disturbance reaches.
 _CALIBRATION_M = 100_000.0  # A size drifts by its own prior error over this distance,
 _CALIBRATION_S = 100_000.0  # and an instrument over this time.
+_TILT_ERROR_MPS2 = 0.05
 _SOIL_M = 60.0
 _NO_HUBER = 1e9
 
@@ -62,6 +66,7 @@ class State(msgspec.Struct, frozen=True):
     fades_in_m: float | None = None
     variance_per_s: float = 0.0
     variance_per_m: float = 0.0
+    heavy_past: float | None = None  # In sigmas. A larger value also changes faster.
     restart_share: float = 0.1  # Of its sigma, how much it may change while the robot is off.
 
 
@@ -92,14 +97,13 @@ class Layout:
         self.states = [State(1e-3), State(1e-3), State(1e-4), State(10.0), State(0.5), State(0.5)]
         self.channels = [Channel(index, kind) for index, kind in enumerate(_ORDERS)]
         self.order = {channel.kind: channel.index for channel in self.channels}
-        self._blind: list[int] = []  # Scales, which the sensors that they belong to cannot show.
 
         self.setup: dict[str, Any] = {}
         self._add_process(config, settings, senses_turns)
         self._add_wheels(config, settings)
         self._add_inputs(config)
         self._add_measurements(config)
-        self._finish(config)
+        self._finish()
 
     def of_kind(self, *kinds: int) -> list[Channel]:
         return [channel for channel in self.channels if channel.kind in kinds]
@@ -132,6 +136,8 @@ class Layout:
         elif self.model == lib.HL_INERTIAL:
             sensor = config.sensors_for("accel")[0]
             bias = sensor.fusing.accel_bias_mps2
+            if not config.sensors_for("tilt"):
+                bias = hypot(bias, _TILT_ERROR_MPS2)
             drift = bias**2 / (3600 if config.sensors_for("tilt") else 300)  # It also stands in for unmeasured tilt.
             for axis in (0, 1):
                 name = f"{sensor.name}.accel_bias_{'xy'[axis]}_mps2"
@@ -183,13 +189,14 @@ class Layout:
         self.side_scale = self._state(sides, sided)
         track = State(track_error, "track_scale", "turning", 1.0, variance_per_m=track_error**2 / 1000)
         self.track = self._state(track, sided)
-        slip = State(settings.slip_ratio or 1e-4, needs="slip_reference", fades_in_m=settings.slip_distance_m)
+        slip = State(
+            settings.slip_ratio or 1e-4, needs="slip_reference", fades_in_m=settings.slip_distance_m, heavy_past=1.4
+        )
         self.slip = self._state(slip, bool(sensors))
         side_slip = State(side_slip_rad, fades_in_m=settings.side_slip_distance_m)
         slides = self.model != lib.HL_DYNAMIC
         rear_slip = self._state(side_slip, slides)
         front_slip = self._state(side_slip, slides and self.steering_offset != NO_STATE)
-        self._blind += [self.scale, *([] if self.model == lib.HL_INERTIAL else [self.slip])]
 
         middle_x_m = sum(wheel.x_m for wheel in rolling) / max(len(rolling), 1)
         middle_y_m = sum(wheel.y_m for wheel in rolling) / max(len(rolling), 1)
@@ -255,7 +262,6 @@ class Layout:
                 self._state(bias),
                 scale,
             )
-            self._blind.append(scale)
         for freewheeling in (False, True):
             for sensor in config.sensors_for("wheels"):
                 for name in measured_wheels(sensor, self.places):
@@ -273,14 +279,17 @@ class Layout:
                 offset_rad, f"{sensor.name}.heading_offset_rad", "fixes", variance_per_s=offset_rad**2 / _CALIBRATION_S
             )
             wander_rad = radians(fusing.heading_wander_deg)
-            wander = State(wander_rad, fades_in_m=_TERRAIN_M, fades_in_s=600.0)
+            wander = State(wander_rad, fades_in_m=_TERRAIN_M, fades_in_s=600.0, heavy_past=HEAVY_PAST)
             channel = self._channel(lib.HL_HEADING, sensor, "heading", "rad", radians(fusing.heading_noise_deg))
             channel.errors = self._state(offset), self._state(wander)
         for sensor in config.sensors_for("gnss"):
             velocity = self._channel(lib.HL_MAP_VELOCITY, sensor, "velocity", "m/s")
             velocity.latency_s = max(velocity.latency_s, sensor.fusing.velocity_latency_s or 0.0)
-            error = State(1.0, fades_in_s=sensor.fusing.position_error_time_s)
-            self._channel(lib.HL_POSITION, sensor, "position", "m").errors = self._state(error), self._state(error)
+            error = State(1.0, fades_in_s=sensor.fusing.position_error_time_s, heavy_past=HEAVY_PAST)
+            position = self._channel(lib.HL_POSITION, sensor, "position", "m")
+            position.errors = self._state(error), self._state(error)
+            latency = State(sensor.fusing.latency_sigma_s(), f"{sensor.name}.extra_latency_s", "speeding_up")
+            position.latency_error = self._state(latency)
         for role, kind, name in (("pose", lib.HL_POSITION, "pose"), ("row", lib.HL_ACROSS, "row")):
             for sensor in config.sensors_for(role):  # type: ignore[arg-type]
                 self._channel(kind, sensor, name, "m")
@@ -298,21 +307,16 @@ class Layout:
         if "velocity" in sensor.roles:
             self._channel(lib.HL_GYRO, sensor, "turning", "rad/s", fusing.gyro_noise_radps)
 
-    def _frozen(self, channel: Channel, has_gyro: bool) -> int:
-        """A sensor cannot show its own scale. The filter would think so: a smaller one makes the motion smoother."""
-        own_scales = [channel.errors[0] for channel in self.of_kind(lib.HL_POINT_SPEED)]
-        gyro_scales = [channel.errors[1] for channel in self.of_kind(lib.HL_GYRO)]
-        if channel.kind == lib.HL_POINT_SPEED:
-            return bits(gyro_scales + own_scales)
-        if channel.kind == lib.HL_WHEEL_SPEED and self.wheels[channel.wheel]["slip"] == NO_STATE:
-            return bits([*gyro_scales, *own_scales, self.wheels[channel.wheel]["scale"]])
-        if channel.kind == lib.HL_WHEEL_SPEED and not has_gyro:
-            return bits([*self._blind, *own_scales, self.side_scale, self.track])
-        if channel.kind <= lib.HL_GYRO:
-            return bits(self._blind + own_scales)
-        return 0
+    def _units(self) -> list[tuple[int, int]]:
+        """The scale states of the sensors that speed and yaw rate mainly come from. cext/src/units.c says why."""
+        speed = (self.scale, self.slip)
+        if self.model == lib.HL_INERTIAL:  # The accelerometer is a true second opinion.
+            speed = (NO_STATE, NO_STATE)
+        elif not self.of_kind(lib.HL_WHEEL_SPEED):
+            speed = (next((radar.errors[0] for radar in self.of_kind(lib.HL_POINT_SPEED)), NO_STATE), NO_STATE)
+        return [speed, (NO_STATE, next((gyro.errors[1] for gyro in self.of_kind(lib.HL_GYRO)), self.track))]
 
-    def _finish(self, config: Config) -> None:
+    def _finish(self) -> None:
         def rate(span: float | None) -> float:
             return 1 / span if span else 0.0
 
@@ -323,8 +327,7 @@ class Layout:
             channels.append({
                 "kind": channel.kind,
                 "wheel": channel.wheel,
-                "error": channel.errors,
-                "frozen": self._frozen(channel, bool(config.sensors_for("gyro"))),
+                "error": (*channel.errors, channel.latency_error),
                 "at_m": channel.at_m,
                 "direction_rad": channel.direction_rad,
                 "lasting_share": LASTING_SHARE if lasts else 0.0,
@@ -334,12 +337,14 @@ class Layout:
         states = self.states
         self.setup |= {
             "states": len(states),
+            "units": self._units(),
             "wheel_count": len(self.wheels),
             "wheel": self.wheels,
             "channel_count": len(channels),
             "channel": channels,
             "wander": {
                 "decay_per_s": [rate(state.fades_in_s) for state in states],
+                "tail": [rate(state.heavy_past) / state.sigma for state in states],
                 "decay_per_m": [rate(state.fades_in_m) for state in states],
                 "variance_per_s": [s.variance_per_s + 2 * s.sigma**2 * rate(s.fades_in_s) for s in states],
                 "variance_per_m": [s.variance_per_m + 2 * s.sigma**2 * rate(s.fades_in_m) for s in states],

@@ -5,24 +5,33 @@ from math import hypot, inf
 
 from headland.config import Config
 from headland.estimators.base import MapFix, MapVelocity
-from headland.estimators.ukf.alignment import Track
+from headland.estimators.ukf.alignment import Fit, Track
 from headland.estimators.ukf.channel import Channel
-from headland.estimators.ukf.filter import VX, YAW, Filter, X, Y
+from headland.estimators.ukf.filter import VX, VY, YAW, YAW_RATE, Filter, X, Y
+from headland.estimators.ukf.layout import LARGEST_YAW_SIGMA_RAD
 from headland.estimators.ukf.receiver import PRECISE_M, Dispute, Receiver
 from headland.geodesy import wrap
 from headland_cext import lib
 
 AIDED_FOR_S = 2.5
 _LEAST_SIGMA_M = 1e-4
+_LOST_YAW_RAD = 0.97 * LARGEST_YAW_SIGMA_RAD
+_RTK_LATENCY_S = 0.06
+_STRAYED_SIGMAS = 4.0
+_WRONG_YAW_RAD = 0.35
 _GOOD_YAW_RAD = 0.1
-_PATIENT_M = 22.0  # After this much driving a rough yaw is better than none.
+_PATIENT_M = 18.0  # After this much driving a rough yaw is better than none.
 _ROUGH_YAW_RAD = 0.4
 _CONFIRM_FIXES = 3
 _CONFIRM_PRECISE_S = 0.7
 _CONFIRM_S = 4.0
 _DOUBT_AFTER_S = 0.9
+_EXPLAINED_SIGMAS = 2.5
 _JUMP_M = 0.1  # A correction after an outage is counted as a reset from this size.
 _RECALLED_YAW_RAD = 0.1
+_SMOOTHED_ABOVE_M = 0.15
+_VELOCITY_ERROR_S = 2.0
+_VELOCITY_LAG_S = 0.5
 
 
 def _sigma_m(fix: MapFix) -> float:
@@ -43,14 +52,16 @@ class Locator:
         }
         self._compasses = filter_.layout.of_kind(lib.HL_HEADING)
         self.yaw_known_s = self.placed_s = inf  # From when the filter's yaw and position are the map's.
-        self.aided_s = self.precise_s = -inf
+        self.aided_s = self.precise_s = self._yaw_set_s = -inf
         self.jumped = False
+        self.doubt_m = 0j
         self.has_speed = False
         self.recalled: tuple[complex, float, float] | None = None  # Place, yaw and its sigma before a restart.
         self._fixed: list[tuple[Receiver, MapFix]] = []
         self._leap_m = 0j  # The last jump that nothing explained.
-        if not self.receivers and not config.sensors_for("heading", "magnetometer"):
-            self.place(-inf, 0j, 0.0, 0.0, 0.0)
+        self.starts_anywhere = not self.receivers and not config.sensors_for("heading", "magnetometer")
+        self.yaw_lost = False
+        self._rtk_latency = [s.name for s in config.sensors_for("gnss") if s.fusing.latency_error_s is None]
 
     @property
     def placed(self) -> bool:
@@ -62,14 +73,29 @@ class Locator:
 
     def place(self, time_s: float, origin_m: complex, yaw_rad: float, sigma_m: float, sigma_yaw_rad: float) -> None:
         """Put the body's origin somewhere. Fixes that disagree will soon overrule it."""
-        time_s = max(time_s, self._filter.now_s - 10)
-        self.jumped = self.placed
+        self.jumped, self.starts_anywhere = self.placed, False
         self.set_yaw(time_s, yaw_rad, max(sigma_yaw_rad, 1e-5))
         at_m = origin_m + cmath.rect(1, yaw_rad) * complex(*self._filter.layout.origin_m)
         self._set_position(time_s, at_m, max(sigma_m, _LEAST_SIGMA_M))
         self.forget_fixes()
 
+    def start_here(self, time_s: float) -> None:
+        """With no sensor of position or heading, the map is where the robot stood when it was first heard."""
+        self.place(time_s, 0j, 0.0, 0.0, 0.0)
+
+    def watch_yaw(self) -> None:
+        """The filter's yaw sigma has a ceiling. Once there, the true yaw may be anything, and must be found anew."""
+        if (
+            self.placed
+            and self._filter.sigma(YAW) > _LOST_YAW_RAD
+            and self._filter.now_s - self._yaw_set_s > 2 * AIDED_FOR_S
+        ):
+            self.yaw_lost = True
+            for receiver in self.receivers.values():
+                receiver.aligner.clear()
+
     def forget_fixes(self) -> None:
+        self.doubt_m = 0j
         for receiver in self.receivers.values():
             receiver.aligner.clear()
             receiver.fix = receiver.dispute = None
@@ -77,7 +103,8 @@ class Locator:
 
     def set_yaw(self, time_s: float, yaw_rad: float, sigma_rad: float) -> None:
         self._filter.set(time_s, YAW, wrap(yaw_rad), sigma_rad)
-        self.yaw_known_s = min(self.yaw_known_s, time_s)
+        self.jumped |= self.placed
+        self.yaw_known_s, self._yaw_set_s, self.yaw_lost = min(self.yaw_known_s, time_s), time_s, False
         if not self.receivers and not self.placed:  # With nothing to say otherwise, the map starts here.
             self._set_position(time_s, cmath.rect(1, yaw_rad) * complex(*self._filter.layout.origin_m), _LEAST_SIGMA_M)
 
@@ -103,11 +130,13 @@ class Locator:
                 else:
                     self._dispute(receiver, fix, offset_m, max(report.sigma))
                 receiver.aligner.add(fix.time_s, reckoned_m, complex(fix.x_m, fix.y_m), _sigma_m(fix))
+                self._check_against_path(receiver, fix)
             elif report.accepted_s > receiver.accepted_s:  # One of several in this tick, or merged with another.
                 self._accept(receiver, fix, 0j)
         self._fixed.clear()
+        self.doubt_m = self._doubt_m()
 
-    def doubt_m(self) -> complex:
+    def _doubt_m(self) -> complex:
         """The offset of fixes that have agreed with each other and not with the estimate: either may be right."""
         for receiver in self.receivers.values():
             dispute = receiver.dispute
@@ -115,10 +144,14 @@ class Locator:
                 dispute
                 and dispute.count > 1
                 and receiver.position.time_s - dispute.since_s > _DOUBT_AFTER_S
-                and self._filter.now_s - receiver.position.time_s < self._reset_after_s
                 and not self._is_outvoted(receiver)
             ):
                 return dispute.offset_m
+        receiver = self.latest()
+        if receiver and receiver.fix:  # So may fixes that have crept away, when the filter blames them for it.
+            error = complex(*map(self._filter.value, receiver.position.errors))
+            if abs(error) > _EXPLAINED_SIGMAS:
+                return error * (1 - _EXPLAINED_SIGMAS / abs(error)) * _sigma_m(receiver.fix)
         return 0j
 
     def _submit(self, receiver: Receiver, fix: MapFix, velocity: MapVelocity | None) -> None:
@@ -140,8 +173,27 @@ class Locator:
             channel = receiver.velocity
             channel.note(velocity.time_s, velocity.x_mps)
             if velocity.time_s >= self.yaw_known_s and not channel.verdict:
-                variance = max(velocity.sigma_mps, 1e-4) ** 2
+                variance = self._velocity_variance(receiver, fix, velocity)
                 filter_.events += (velocity.time_s, channel.index, velocity.x_mps, velocity.y_mps, variance, variance)
+
+    def _velocity_variance(self, receiver: Receiver, fix: MapFix, velocity: MapVelocity) -> float:
+        """A receiver without RTK smooths its velocity: the error lasts, and it lags in a manoeuvre."""
+        assert receiver.velocity is not None
+        variance = max(velocity.sigma_mps, 1e-4) ** 2
+        lag_s = abs(self._filter.value(receiver.position.latency_error)) + self._filter.sigma(
+            receiver.position.latency_error
+        )
+        if _sigma_m(fix) > _SMOOTHED_ABOVE_M:
+            variance *= max(1.0, _VELOCITY_ERROR_S / receiver.velocity.period_s)
+            lag_s += _VELOCITY_LAG_S
+        speed_mps, turn_radps = self._track.variation(velocity.time_s - lag_s)
+        output = self._filter.output
+        swing_mps = (abs(output[YAW_RATE]) + turn_radps) * hypot(output[VX], output[VY]) * lag_s
+        return (
+            variance
+            + swing_mps**2
+            + speed_mps**2 * min(lag_s / (self._filter.now_s - velocity.time_s + lag_s + 0.06), 1.0) ** 2
+        )
 
     def _fuse(self, channel: Channel, fix: MapFix) -> None:
         variances = max(fix.sigma_x_m, _LEAST_SIGMA_M) ** 2, max(fix.sigma_y_m, _LEAST_SIGMA_M) ** 2
@@ -158,7 +210,7 @@ class Locator:
         for state in channel.errors:
             self._filter.forget(fix.time_s, state)
         self._set_position(fix.time_s, complex(fix.x_m, fix.y_m), 20 * (_sigma_m(fix) + hypot(*channel.at_m)) + 1)
-        receiver.anchored_s, receiver.dispute = fix.time_s, None
+        receiver.anchored_s = receiver.explained_s = fix.time_s
         self._accept(receiver, fix, 0j)
 
     def _find_first_pose(self, receiver: Receiver, fix: MapFix) -> None:
@@ -168,6 +220,11 @@ class Locator:
                 return
             self.set_yaw(fix.time_s, *found)
         if fix.time_s >= self.yaw_known_s:
+            latency = receiver.position.latency_error
+            if fix.quality == "rtk_fixed" and receiver.position.sensor in self._rtk_latency:  # These are quick.
+                self._filter.set(
+                    fix.time_s, latency, self._filter.value(latency), min(self._filter.sigma(latency), _RTK_LATENCY_S)
+                )
             self._start_from(receiver, fix)
             self._fuse(receiver.position, fix)
             self.jumped = False
@@ -184,12 +241,14 @@ class Locator:
             return None
         return yaw_rad, hypot(sigma_rad, _RECALLED_YAW_RAD)
 
-    def _yaw_from_path(self, receiver: Receiver, fix: MapFix) -> tuple[float, float] | None:
+    def _yaw_from_path(self, receiver: Receiver, fix: MapFix, patient: bool = False) -> tuple[float, float] | None:
         place, course = self._track.at(fix.time_s), receiver.course
         if self.has_speed:
             fit = receiver.aligner.fit()
-            if fit and fit.sigma_rad < (_ROUGH_YAW_RAD if place.travel_m > _PATIENT_M else _GOOD_YAW_RAD):
-                return place.yaw_rad + fit.turn_rad, 1.5 * fit.sigma_rad
+            impatient = not patient and self._track.at(self._filter.now_s).travel_m > _PATIENT_M
+            fit = fit or (receiver.aligner.fit(rough=True) if impatient else None)
+            if fit and (impatient or fit.sigma_rad < _GOOD_YAW_RAD):
+                return place.yaw_rad + fit.turn_rad, min(1.5 * fit.sigma_rad, LARGEST_YAW_SIGMA_RAD)
         if not course or course.time_s < fix.time_s - 2 or abs(course.velocity_mps) < course.sigma_mps / _GOOD_YAW_RAD:
             return None
         sigma_rad = 2 * course.sigma_mps / abs(course.velocity_mps) + _GOOD_YAW_RAD / 2
@@ -214,6 +273,25 @@ class Locator:
         self.aided_s = max(self.aided_s, fix.time_s)
         if _sigma_m(fix) < PRECISE_M:
             self.precise_s = fix.time_s
+
+    def _check_against_path(self, receiver: Receiver, fix: MapFix) -> None:
+        """The filter may follow a wrong yaw and blame the fixes. Fixes that keep the path's shape are not to blame."""
+        if abs(complex(*map(self._filter.value, receiver.position.errors))) < _STRAYED_SIGMAS:
+            receiver.explained_s = fix.time_s
+        if fix.time_s - receiver.checked_s < 1.0 or fix.time_s == receiver.anchored_s:
+            return
+        receiver.checked_s = fix.time_s
+        if self.yaw_lost:
+            if found := self._yaw_from_path(receiver, fix, patient=True):
+                self.set_yaw(fix.time_s, *found)
+                self._start_from(receiver, fix)
+        elif receiver.explained_s < fix.time_s and (fit := receiver.aligner.fit()) and fit.sigma_rad < _GOOD_YAW_RAD:
+            long_astray = fix.time_s - receiver.explained_s > 2 * self._reset_after_s
+            if long_astray or abs(self._yaw_error_rad(fit)) > _WRONG_YAW_RAD + 3 * fit.sigma_rad:
+                self._reset(receiver, fix, Dispute(fix.time_s, plausible=True))
+
+    def _yaw_error_rad(self, fit: Fit) -> float:
+        return wrap(self._filter.output[YAW] - self._track.at(inf).yaw_rad - fit.turn_rad)
 
     def _is_outvoted(self, receiver: Receiver) -> bool:
         assert receiver.fix is not None
@@ -251,16 +329,14 @@ class Locator:
     def _reset(self, receiver: Receiver, fix: MapFix, dispute: Dispute) -> None:
         """Whatever let the position stray is in doubt too: most often the yaw."""
         filter_, fit = self._filter, receiver.aligner.fit()
-        yaw_rad = filter_.output[YAW] - self._track.at(filter_.now_s).yaw_rad + self._track.at(fix.time_s).yaw_rad
-        found_rad = self._track.at(fix.time_s).yaw_rad + (fit.turn_rad if fit else 0.0)
-        if fit and fit.sigma_rad < _ROUGH_YAW_RAD / 2 and abs(wrap(found_rad - yaw_rad)) > 3 * fit.sigma_rad:
-            self.set_yaw(fix.time_s, found_rad, 2 * fit.sigma_rad)
+        if fit and fit.sigma_rad < _ROUGH_YAW_RAD / 2 and abs(self._yaw_error_rad(fit)) > 3 * fit.sigma_rad:
+            self.set_yaw(fix.time_s, self._track.at(fix.time_s).yaw_rad + fit.turn_rad, 2 * fit.sigma_rad)
             for compass in self._compasses:
                 filter_.forget(fix.time_s, compass.errors[1])
             for gyro in filter_.layout.of_kind(lib.HL_GYRO):
                 filter_.loosen(fix.time_s, gyro.errors[0], 0.002)
         elif dispute.plausible:
-            travel_m = dispute.travel_m - receiver.accepted_travel_m
+            travel_m = max(dispute.travel_m - receiver.accepted_travel_m, 0.0)
             filter_.loosen(fix.time_s, YAW, min(abs(dispute.offset_m) / (travel_m + 1), _ROUGH_YAW_RAD / 2))
         self._leap_m = 0j if dispute.plausible else dispute.offset_m
         self._start_from(receiver, fix)

@@ -13,6 +13,7 @@ _WHEEL_ROUGHNESS = 0.01  # Of its speed: a tyre is not round and the ground is n
 _SLIDE_MPS = 0.01
 _STEERING_MODEL_ERROR = 0.1  # Of the speed at which turning swings a wheel sideways.
 _STEERING_LIFE_S = 1.5
+_SPIKE_RADPS, _SPIKE_RADPS2 = 0.2, 3.0  # A smaller step in a gyro's reading is motion.
 
 
 class Motion:
@@ -69,10 +70,9 @@ class Motion:
         channel = self._speeds.get((sensor, speed.wheel))
         time_s, speed_mps = speed.time_s, speed.speed_mps
         if channel and time_s - self.steered_s[channel.wheel] < _STEERING_LIFE_S:
-            channel.note(time_s, speed_mps)
+            variance = channel.noisy_variance(time_s, speed_mps) + (_WHEEL_ROUGHNESS * speed_mps) ** 2
             channel.signed = speed.signed
             if not channel.verdict:
-                variance = channel.sigma**2 + (_WHEEL_ROUGHNESS * speed_mps) ** 2
                 self._filter.events += (time_s, channel.index, speed_mps, not speed.signed, variance, 0.0)
 
     def steering(self, sensor: str, steering: m.Steering) -> None:
@@ -116,23 +116,26 @@ class Motion:
         self._filter.events += (effort.time_s, channel.index, torque_nm / radius_m, damping_nms / radius_m**2, 0.0, 0.0)
 
     def gyro(self, sensor: str, rate: m.AngularRate) -> None:
-        self._scalar(self._named[sensor, "yaw rate"], rate.time_s, rate.z_radps)
+        self._turn_rate(self._named[sensor, "yaw rate"], rate.time_s, rate.z_radps, None)
 
     def ground_speed(self, sensor: str, speed: m.GroundSpeed) -> None:
         channel = self._named[sensor, "speed"]
         channel.signed = speed.signed
-        self._scalar(channel, speed.time_s, speed.speed_mps)
+        self._speed(channel, speed.time_s, speed.speed_mps)
         if speed.lateral_mps is not None:
-            self._scalar(self._named[sensor, "sideways speed"], speed.time_s, speed.lateral_mps)
+            self._speed(self._named[sensor, "sideways speed"], speed.time_s, speed.lateral_mps)
 
     def velocity(self, sensor: str, velocity: m.Velocity) -> None:
         for name, value, sigma in (
             ("speed", velocity.vx_mps, velocity.sigma_mps),
             ("sideways speed", velocity.vy_mps, velocity.sigma_mps),
-            ("turning", velocity.yaw_rate_radps, velocity.sigma_radps),
         ):
             if value is not None:
-                self._scalar(self._named[sensor, name], velocity.time_s, value, sigma)
+                self._speed(self._named[sensor, name], velocity.time_s, value, sigma)
+        if velocity.yaw_rate_radps is not None:
+            self._turn_rate(
+                self._named[sensor, "turning"], velocity.time_s, velocity.yaw_rate_radps, velocity.sigma_radps
+            )
 
     def tilt(self, sensor: str, tilt: m.Tilt) -> None:
         self.roll_rad = tilt.roll_rad
@@ -143,14 +146,28 @@ class Motion:
             channel.note(force.time_s, force.x_mps2)
             self._filter.events += (force.time_s, channel.index, force.x_mps2, force.y_mps2, 0.0, 0.0)
 
-    def _scalar(self, channel: Channel, time_s: float, value: float, sigma: float | None = None) -> None:
-        channel.note(time_s, value)
+    def _turn_rate(self, channel: Channel, time_s: float, rate_radps: float, sigma: float | None) -> None:
+        """Scatter here is mostly real shaking, which sums to no angle. So it widens the gate, but is not noise."""
+        scatter = channel.noisy_variance(time_s, rate_radps)
+        least_radps = _SPIKE_RADPS + _SPIKE_RADPS2 * channel.period_s + 8 * scatter**0.5
+        if not channel.verdict:
+            self._filter.events += (
+                time_s,
+                channel.index,
+                rate_radps,
+                least_radps,
+                (sigma or channel.sigma) ** 2,
+                scatter,
+            )
+
+    def _speed(self, channel: Channel, time_s: float, value: float, sigma: float | None = None) -> None:
+        variance = channel.noisy_variance(time_s, value)
         if not channel.verdict:
             self._filter.events += (
                 time_s,
                 channel.index,
                 value,
                 not channel.signed,
-                (sigma or channel.sigma) ** 2,
+                sigma * sigma if sigma else variance,
                 0.0,
             )

@@ -43,6 +43,7 @@ class Receiver:
         self.course: Course | None = None
         self.dispute: Dispute | None = None
         self.accepted_s = self.anchored_s = -inf  # The last accepted fix, and the first since the last reset.
+        self.explained_s = self.checked_s = -inf  # When its lasting error was last of an ordinary size, and looked at.
         self.accepted_sigma_m = inf
         self.accepted_offset_m = 0j
         self.accepted_travel_m = 0.0

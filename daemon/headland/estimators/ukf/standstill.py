@@ -13,6 +13,7 @@ _SMOOTHING_S = 0.15
 _SETTLE_S = 0.4
 _UNSEEN_TURN_RADPS = 0.01  # For a robot that could turn on the spot without its speed sensors showing it.
 _CARRIED_RADPS = 0.1
+_LARGEST_SHAKE_RADPS = 0.02
 
 
 class _Smoothed:
@@ -28,10 +29,10 @@ class _Smoothed:
         gap_s = channel.time_s - self._time_s
         if gap_s > 0:
             if gap_s > 4 * channel.period_s:
-                self.mean, self._last, self._scatter = channel.value, channel.value, channel.sigma
+                self.mean, self._last, self._scatter = channel.value, channel.value, channel.noise
             weight = 1 - _SMOOTHING_S / (gap_s + _SMOOTHING_S)
             self.mean += weight * (channel.value - self.mean)
-            self._scatter += 0.05 * (min(abs(channel.value - self._last), 2 * channel.sigma) - self._scatter)
+            self._scatter += 0.05 * (min(abs(channel.value - self._last), 2 * channel.noise) - self._scatter)
             self.noise = self._scatter * sqrt(weight / (2 - weight))
             self._last, self._time_s = channel.value, channel.time_s
 
@@ -78,7 +79,6 @@ class Standstill:
             if quiet and gyro.channel.is_used(filter_.now_s):
                 gyro.update()
                 bias = gyro.channel.errors[0]
-                quiet = abs(gyro.mean - filter_.value(bias)) < self._turn_radps + 4.5 * (
-                    gyro.noise + filter_.sigma(bias)
-                )
+                limit_radps = self._turn_radps + min(4.5 * gyro.noise, _LARGEST_SHAKE_RADPS) + 4.5 * filter_.sigma(bias)
+                quiet = abs(gyro.mean - filter_.value(bias)) < limit_radps
         return latest_s if quiet and latest_s > -inf else None

@@ -27,6 +27,7 @@ _WATCH_S = 0.055
 _REVIEW_S = 0.19
 _DRIVING_MPS = 0.15
 _TURNING_RADPS = 0.08
+_SPEED_CHANGE_MPS = 0.2
 _GRIPPING = 0.025  # Above this slip ratio, the wheels' size is not learnt.
 _SLIP_SETTLES_S = 5.0
 _SIDE_LOAD_MPS2 = 0.4
@@ -65,6 +66,8 @@ class Supervisor:
                 own_handler(self, sensor, measurement)
         if self._has_fixes:
             self.locator.submit()
+        elif self.locator.starts_anywhere and readings:
+            self.locator.start_here(min(measurement.time_s for _, measurement in readings))
         if self.standstill.update(self._seen_moving):
             self._choose_model(self.standstill.changed_s)
             if not self.standstill.still:
@@ -97,11 +100,12 @@ class Supervisor:
             self._model_inputs = not self._model_inputs
             self._choose_model(now_s if self._model_inputs else now_s - 1.0)
         locator.has_speed = any(channel.is_used(now_s) for channel in motion.wheel_speeds + motion.ground_speeds)
+        locator.watch_yaw()
         has_heading = any(channel.is_used(now_s) for channel in self.compasses.channels)
         self._seen_moving = self._is_seen_moving(now_s)
         self.compasses.review()
         self.traction.follow_direction(step_s, has_heading)
-        self.traction.follow_slip_level()
+        self.traction.limit_slip()
         self._hold_what_is_not_shown(now_s, has_heading)
 
     def _is_seen_moving(self, now_s: float) -> bool:
@@ -129,15 +133,16 @@ class Supervisor:
         driving, turning = speed_mps > _DRIVING_MPS, turn_radps > _TURNING_RADPS
         grips = filter_.value(layout.slip) < _GRIPPING and now_s - self.traction.alarm_s > _SLIP_SETTLES_S
         side_load_mps2 = abs(GRAVITY_MPS2 * sin(self.motion.roll_rad) + output[VX] * output[YAW_RATE])
-        self.sees_slip = aided or over_ground
+        self.sees_slip = aided or over_ground or (layout.model == lib.HL_INERTIAL and self._model_inputs)
         self.sees_side_slip = (layout.model == lib.HL_DYNAMIC and self._model_inputs) or (aided and has_heading)
         self.sees_side_slip |= any(c.is_used(now_s) for c in self.motion.ground_speeds[1::2])
         conditions: dict[Needs, bool] = {
             "nothing": True,
-            "grip": driving and self.sees_slip and grips,
+            "grip": driving and (aided or over_ground) and grips,
             "fixes": driving and aided,
-            "slip_reference": not self.standstill.still and (self.sees_slip or layout.model == lib.HL_INERTIAL),
+            "slip_reference": not self.standstill.still and self.sees_slip,
             "driving": driving,
+            "speeding_up": aided and self.track.variation(now_s - 2.0)[0] > _SPEED_CHANGE_MPS,
             "turning": turning,
             "turning_aided": turning and (aided or has_heading),
             "side_load": driving and side_load_mps2 > _SIDE_LOAD_MPS2 and now_s - locator.precise_s < AIDED_FOR_S,

@@ -16,6 +16,8 @@ _DRIFT, _LARGEST_STEP, _ALARM = 1.0, 4.0, 5.0
 _POSITION_RESPONSE_S = 0.3  # A position innovation over this time is about the error in speed.
 _LEAST_SLIP, _MOST_SLIP = -0.25, 1.2
 _LONGEST_REVERSE_M = 60.0
+_INERTIAL_ALONE_S = 15.0
+_PLAIN_FIX_SLIP = 3.0  # Times the configured slip_ratio.
 
 
 class _Evidence:
@@ -44,7 +46,6 @@ class Traction:
         self._references += self._free_wheels
         self._seen_s = dict.fromkeys((channel.index for channel in self._references), -inf)
         self._evidence = (_Evidence(-1.0), _Evidence(1.0))
-        self._level = 1.0
         self._jolted_s = {VX: -inf, YAW_RATE: -inf}
         self.alarm_s = -inf
         self.direction = 1.0
@@ -97,8 +98,9 @@ class Traction:
 
     def _suspect_slip(self, since_s: float, error_mps: float, rim_mps: float) -> None:
         filter_ = self._filter
-        filter_.loosen(since_s, filter_.layout.slip, min(1.5 * error_mps / rim_mps, 1.0))
-        self._free_speed(since_s, error_mps)
+        filter_.loosen(since_s, filter_.layout.slip, min(1.5 * error_mps / rim_mps, self._largest_slip_sigma()))
+        if self.has_quick_reference():
+            self._free_speed(since_s, error_mps)
         self.alarm_s = filter_.now_s
 
     def _free_speed(self, since_s: float, error_mps: float) -> None:
@@ -109,14 +111,17 @@ class Traction:
         if layout.model != lib.HL_INERTIAL:
             filter_.loosen(since_s, layout.accelerations[0], 3 * error_mps)
 
-    def follow_slip_level(self) -> None:
-        """Much slip also changes much."""
+    def _largest_slip_sigma(self) -> float:
+        """A plain receiver under trees can say for a minute that a moving robot stands, so it is believed only so far."""
+        layout = self._filter.layout
+        return 1.0 if self.has_quick_reference() else _PLAIN_FIX_SLIP * layout.states[layout.slip].sigma
+
+    def limit_slip(self) -> None:
         filter_, layout = self._filter, self._filter.layout
         if self._motion.wheel_speeds:
-            level = max(1.0, (filter_.value(layout.slip) / layout.states[layout.slip].sigma) ** 2 / 2)
-            if not 0.7 < level / self._level < 1.4 or level == 1.0:
-                self._level = level
-                filter_.input(filter_.now_s, lib.HL_SLIP_LEVEL, level)
+            filter_.input(
+                filter_.now_s, lib.HL_SLIP_LEVEL, (self._largest_slip_sigma() / layout.states[layout.slip].sigma) ** 2
+            )
 
     def watch_jolts(self) -> None:
         """One wild sample is a spike. If the gyros or all the wheels keep being rejected, the robot was jolted."""
@@ -125,7 +130,7 @@ class Traction:
             (VX, self._motion.wheel_speeds or self._motion.ground_speeds),
             (YAW_RATE, self._motion.gyros),
         ):
-            since_s, error = -inf, 0.0
+            since_s, accepted_s, error = -inf, -inf, 0.0
             for channel in channels:
                 if not channel.is_used(filter_.now_s):
                     continue
@@ -133,23 +138,24 @@ class Traction:
                 if report.time_s - report.accepted_s < 1.5 * channel.period_s or report.test_ratio <= 1:
                     break
                 since_s = max(since_s, report.accepted_s + channel.period_s / 2)
+                accepted_s = max(accepted_s, report.accepted_s)
                 error = max(error, abs(report.innovation[0]))
             else:
                 if not error:
                     continue
-                again = filter_.now_s - self._jolted_s[state] < 0.5
                 since_s = max(since_s, self._jolted_s[state], filter_.now_s - REACH_S / 2)
                 self._jolted_s[state] = filter_.now_s
                 if state == YAW_RATE:
                     filter_.loosen(since_s, YAW_RATE, error)
                     filter_.loosen(since_s, layout.accelerations[2], 3 * error)
-                    continue
-                if layout.model == lib.HL_INERTIAL or self.has_quick_reference():
-                    rim_mps = abs(complex(*self._motion.rim_velocity_mps(self.direction)))
-                    filter_.loosen(since_s, layout.slip, min(error / max(rim_mps, _SLOWEST_MPS), 1.0))
-                if layout.model != lib.HL_INERTIAL or again:
+                elif layout.model != lib.HL_INERTIAL or not self._motion.has_model_inputs():
                     self._free_speed(since_s, error)
                     filter_.loosen(since_s, YAW_RATE, 0.0 if self._motion.gyros else error)
+                    if self.has_quick_reference():
+                        rim_mps = abs(complex(*self._motion.rim_velocity_mps(self.direction)))
+                        filter_.loosen(since_s, layout.slip, min(error / max(rim_mps, _SLOWEST_MPS), 1.0))
+                elif filter_.now_s - accepted_s > _INERTIAL_ALONE_S:  # Until then, a jolt that it did not feel is slip.
+                    self._free_speed(since_s, error)
 
     def follow_direction(self, step_s: float, has_heading: bool) -> None:
         """With only unsigned speeds, the robot is taken to start forward until its course says otherwise."""
@@ -179,5 +185,4 @@ class Traction:
             self.direction, self._reversed_m, since_s = 1.0, 0.0, now_s
             self._locator.set_yaw(now_s, filter_.output[YAW] + cmath.pi, 2 * filter_.sigma(YAW))
             filter_.set(now_s, VX, speed_mps, speed_mps / 4)
-            self._locator.jumped = True
         filter_.input(since_s, lib.HL_DIRECTION, self.direction)

@@ -40,7 +40,7 @@ class Witnesses:
             value = channel.value if channel.signed else abs(channel.value) * direction
             if channel.kind == lib.HL_GYRO:
                 bias = channel.errors[0]
-                sigma = channel.sigma + filter_.sigma(bias) + _FLOOR_RADPS + _TURN_TOLERANCE * abs(value)
+                sigma = channel.noise + filter_.sigma(bias) + _FLOOR_RADPS + _TURN_TOLERANCE * abs(value)
                 found.append(Statement(channel, _TURN, value - filter_.value(bias), sigma + changed_radps / 2))
                 continue
             if channel.kind == lib.HL_WHEEL_SPEED:
@@ -51,7 +51,7 @@ class Witnesses:
             else:
                 angle_rad, scale, (x_m, y_m, _), doubt_mps = channel.direction_rad, channel.errors[0], channel.at_m, 0.0
             c, s = cos(angle_rad), sin(angle_rad)
-            sigma = channel.sigma + _FLOOR_MPS + _SPEED_TOLERANCE * abs(value) + doubt_mps
+            sigma = channel.noise + _FLOOR_MPS + _SPEED_TOLERANCE * abs(value) + doubt_mps
             sigma += (changed_mps + changed_radps * hypot(x_m, y_m)) / 2
             found.append(Statement(channel, (c, s, s * x_m - c * y_m), value * (1 + filter_.value(scale)), sigma))
         return found + self._of_map()
