@@ -96,7 +96,7 @@ def _sensor(name: str, sensor: SensorHealth, name_width: int, is_current: bool) 
     if not is_current:
         return Text(f"{label}unknown   (was {sensor.state})")
     figures = f"{_number(sensor.rate_hz, 7, 1)}{_number(sensor.age_s, 8, 2)}"
-    ratio = (_number(sensor.test_ratio, 11, 2), "red" if (sensor.test_ratio or 0) > 1 else "")
+    ratio = (_number(sensor.test_ratio, 12, 2), "red" if (sensor.test_ratio or 0) > 1 else "")
     return Text.assemble(
         label, (f"{sensor.state:9}", _STATE_STYLES.get(sensor.state, "")), figures, ratio, f"{sensor.dropped:9}"
     )
@@ -115,7 +115,7 @@ def _health(health: Health, is_current: bool, height: int) -> list[Text]:
         sensors.sort(key=lambda item: order.index(item[1].state))
         hidden = [Text(f"and {len(sensors) - room + 1} more; make the window taller, or use `headland status`")]
         sensors = sensors[: room - 1]
-    header = Text(f"{'sensor':{width}} state    rate Hz   age s test ratio  dropped", "bold")
+    header = Text(f"{'sensor':{width}} state    rate Hz   age s  test ratio  dropped", "bold")
     rows = [_sensor(name, sensor, width, is_current) for name, sensor in sensors]
     return [_loop(health), Text(), header, *rows, *hidden, *notes]
 

@@ -8,11 +8,12 @@ from operator import add
 from typing import TextIO
 
 from headland.errors import InputError
-from headland.files.text import Warn, shortened
+from headland.files.text import UNREADABLE, Warn, shortened
 
 MAX_LINE_CHARACTERS = 16_384
 MAX_TITLE_LINES = 100
 _READ_CHARACTERS = 65_536
+_MOST_EMPTY_READS = 256
 _BLOCK_ROWS = 1024
 _DELIMITERS = ",;\t| "
 _COMPARED_ROWS = 20
@@ -108,7 +109,7 @@ class Rows:
         if len(cells) != width:
             return len(cells) > width
         digits, usual = _digits(cells[-1]), [_digits(row[-1]) for row in before] or [0]
-        if digits < min(usual) - 1 or (max(usual) and cells[-1].endswith(("-", "+", ".", ",", "e", "E"))):
+        if digits < min(usual) - 1 or (max(usual) and cells[-1].endswith(("-", "+", ".", ",", "e", "E", UNREADABLE))):
             return False
         if digits < max(usual):
             self.warn(f'{self.name}, line {line} has no line end; its last value, "{shortened(cells[-1])}", may be cut')
@@ -143,11 +144,12 @@ class Rows:
         return False
 
     def _read(self, file: TextIO) -> Iterator[list[str]]:
-        count, rest = 0, ""
+        count, rest, empty_reads = 0, "", 0
         while text := file.read(_READ_CHARACTERS):
             lines = (rest + text).split("\n")
             lines[-1] = lines[-1].rstrip("\0") + "\0" * lines[-1].endswith("\0")  # A power cut leaves pages of zeros.
-            if max(map(len, lines)) > MAX_LINE_CHARACTERS or not text.strip("\0"):
+            empty_reads += not text.strip("\0")
+            if max(map(len, lines)) > MAX_LINE_CHARACTERS or empty_reads > _MOST_EMPTY_READS:
                 line = count + lines.index(max(lines, key=len)) + 1
                 raise InputError(
                     f"{self.name}, line {line} is longer than the limit of {MAX_LINE_CHARACTERS} characters; remove it"

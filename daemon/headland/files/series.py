@@ -29,6 +29,7 @@ class Limits(NamedTuple):
     least: float
     most: float
     unit: str
+    is_vital: bool = True  # If not, the file is of use even where most of this column is impossible.
 
 
 class Moment(NamedTuple):
@@ -37,9 +38,9 @@ class Moment(NamedTuple):
 
 
 class Series:
-    """Iterating gives the rows in order of time, once. A column that the file lacks reads as None."""
+    """Iterating gives the rows in order of time, once. A column with no limits, or not in the file, is None."""
 
-    def __init__(self, rows: Rows, columns: Mapping[str, Limits]) -> None:
+    def __init__(self, rows: Rows, columns: Mapping[str, Limits | None]) -> None:
         self.name = rows.name
         self.count = 0
         self.first, self.last = Moment(inf, 0), Moment(-inf, 0)
@@ -63,9 +64,10 @@ class Series:
         merged = runs[0] if len(runs) == 1 else heapq.merge(*runs, key=_TIME)
         return map(_TIME, groupby(merged))  # A row that is there twice is one sample.
 
-    def _read(self, rows: Rows, columns: Mapping[str, Limits]) -> None:
+    def _read(self, rows: Rows, columns: Mapping[str, Limits | None]) -> None:
         numbers = Numbers(self.name, rows.delimiter)
-        time_index, indices = rows.index("t") or 0, {name: rows.index(name) for name in columns}
+        wanted = {name: limits for name, limits in columns.items() if limits}
+        time_index, indices = rows.index("t") or 0, {n: rows.index(n) if n in wanted else None for n in columns}
         run: list[Row] = []
         for lines, block in rows.blocks(rows.looks_whole):
             cells = list(zip(*block, strict=True))
@@ -74,7 +76,7 @@ class Series:
             values = [
                 repeat(None)
                 if index is None
-                else self._possible(name, columns[name], lines, numbers.column(name, lines, cells[index]))
+                else self._possible(name, wanted[name], lines, numbers.column(name, lines, cells[index]))
                 for name, index in indices.items()
             ]
             run += zip(times_s, *values, strict=False)
@@ -83,8 +85,8 @@ class Series:
                 run = []
         self._store(run)
         numbers.finish()
-        for count, first in self._impossible.values():
-            if count > _TOLERATED_SHARE * self.count:
+        for name, (count, first) in self._impossible.items():
+            if wanted[name].is_vital and count > _TOLERATED_SHARE * self.count:
                 raise InputError(f"{first} ({count} of {self.count} rows are outside that)")
             self._warn(f"{first} ({count} left out)")
         if self._unsorted_line:
@@ -108,7 +110,7 @@ class Series:
             raise InputError(f"{self.name} has more than the limit of {most} {kind}; sort it by t, or split the drive")
 
     def _possible(self, name: str, limits: Limits, lines: Sequence[int], values: list[float]) -> Sequence[float | None]:
-        least, most, unit = limits
+        least, most, unit, _ = limits
         if not isnan(sum(values)) and least <= min(values) and max(values) <= most:
             return values
         for line, value in zip(lines, values, strict=True):

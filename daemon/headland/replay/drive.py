@@ -3,7 +3,7 @@
 import heapq
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing
-from math import pi
+from math import inf, pi
 from operator import itemgetter
 from pathlib import Path
 
@@ -21,23 +21,22 @@ _QUALITIES: dict[float | None, m.FixQuality] = {
 _SPEED = Limits(-150, 150, "m/s")
 _RATE = Limits(-40, 40, "rad/s")
 _FORCE = Limits(-320, 320, "m/s²")
-_SIGMA = Limits(0, 1e7, "metres")
-_DOP = Limits(0, 10_000, "a number")
+_SIGMA = Limits(0, 1e7, "metres", is_vital=False)
+_DOP = Limits(0, 10_000, "a number", is_vital=False)
 _GNSS_COLUMNS = {
     "lat_deg": Limits(-90, 90, "decimal degrees"),
     "lon_deg": Limits(-180, 360, "decimal degrees"),
-    "alt_m": Limits(-20_000, 20_000, "metres"),
-    "fix": Limits(0, 9, "a GGA quality"),
-    "sats": Limits(0, 255, "a count"),
+    "alt_m": Limits(-20_000, 20_000, "metres", is_vital=False),
+    "fix": Limits(-inf, inf, "a GGA quality"),
+    "sats": Limits(0, 255, "a count", is_vital=False),
     "hdop": _DOP,
     "dop": _DOP,
     "sigma_e_m": _SIGMA,
     "sigma_n_m": _SIGMA,
-    "speed_mps": Limits(0, 150, "m/s"),
-    "course_deg": Limits(-360, 360, "degrees"),
+    "speed_mps": Limits(0, 150, "m/s", is_vital=False),
+    "course_deg": Limits(-360, 360, "degrees", is_vital=False),
     "utc_s": Limits(0, 1e10, "POSIX seconds"),
 }
-_IMU_COLUMNS = {"gz": _RATE, "gx": _RATE, "gy": _RATE, "ax": _FORCE, "ay": _FORCE, "az": _FORCE}
 # Where the vehicle lacks a file's wheels, these places stand in. The rear wheels are the ones that do not steer.
 _STAND_INS = (
     {m.LEFT: ("rl",), m.RIGHT: ("rr",)},
@@ -47,7 +46,9 @@ _STAND_INS = (
 )
 
 Samples = Iterable[Row]
-Plan = tuple[Mapping[str, Limits], Callable[[Samples], Iterator[Arrival]]]  # The columns, and what to make of them.
+Plan = tuple[
+    Mapping[str, Limits | None], Callable[[Samples], Iterator[Arrival]]
+]  # The columns, and what to make of them.
 
 
 def _sensor(config: Config, role: m.Role, wheel: str = "") -> str:
@@ -70,14 +71,20 @@ def _gnss(rows: Rows, config: Config) -> Plan:
     name = _sensor(config, "gnss")
 
     def arrivals(samples: Samples) -> Iterator[Arrival]:
+        has_fix = False
         for t, lat, lon, alt, fix, sats, hdop, dop, sigma_e, sigma_n, speed, course, utc in samples:
             quality = _QUALITIES.get(fix)
             if quality is None or lat is None or lon is None or lat == lon == 0:  # Loggers write zeros for no fix.
                 yield t, ()
                 continue
             lon, sats = lon - 360 if lon > 180 else lon, None if sats is None else int(sats)
+            has_fix = True
             errors = (hdop or dop or None, sigma_e or None, sigma_n or None)
             yield t, ((name, m.GnssFix(t, lat, lon, alt, quality, sats, *errors, speed, course, None, utc)),)
+        if not has_fix:
+            rows.warn(
+                f"{rows.name} holds no fix; a fix has a place and, in the column fix, a GGA quality of 1 to 5 or 9"
+            )
 
     return _GNSS_COLUMNS, arrivals
 
@@ -89,13 +96,14 @@ def _imu(rows: Rows, config: Config) -> Plan:
     def arrivals(samples: Samples) -> Iterator[Arrival]:
         for t, gz, gx, gy, ax, ay, az in samples:
             readings: list[m.Reading] = []
-            if gyro and gz is not None:
+            if gz is not None:
                 readings.append((gyro, m.AngularRate(t, gz, gx, gy)))
-            if accel and ax is not None and ay is not None:
+            if ax is not None and ay is not None:
                 readings.append((accel, m.Acceleration(t, ax, ay, az)))
             yield t, readings
 
-    return _IMU_COLUMNS, arrivals
+    rates = dict.fromkeys(("gz", "gx", "gy"), _RATE if gyro else None)
+    return rates | dict.fromkeys(("ax", "ay", "az"), _FORCE if accel else None), arrivals
 
 
 def _heading(rows: Rows, config: Config) -> Plan:
@@ -133,7 +141,7 @@ def _speed_sources(rows: Rows, config: Config) -> Mapping[str, tuple[str, ...]]:
 def _wheels(rows: Rows, config: Config) -> Plan:
     steering = _sensor(config, "steering", m.CENTER)
     sources = _speed_sources(rows, config) if config.sensors_for("wheels") else {}
-    columns = {"steer_rad": Limits(-pi / 2, pi / 2, "radians")}
+    columns = {"steer_rad": Limits(-pi / 2, pi / 2, "radians") if steering else None}
     columns |= {_speed_column(wheel): _SPEED for wheels in sources.values() for wheel in wheels}
     index = {name: k for k, name in enumerate(columns, 1)}
     speeds = [
@@ -145,7 +153,7 @@ def _wheels(rows: Rows, config: Config) -> Plan:
         for row in samples:
             t = row[0]
             readings: list[m.Reading] = []
-            if steering and row[1] is not None:
+            if row[1] is not None:
                 readings.append((steering, m.Steering(t, m.CENTER, row[1])))
             for name, place, one, other in speeds:
                 if row[one] is not None and row[other] is not None:

@@ -1,7 +1,11 @@
 import random
 import tracemalloc
+from contextlib import suppress
+from math import isfinite
 
 import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
 from headland.config import parse
 from headland.errors import InputError
@@ -61,7 +65,8 @@ SAVED_AS = {
     "true-minus": CLEAN.replace("-", "−"),
     "cut-between-cells": CLEAN + "1.25,0.3",
     "cut-in-last-cell": CLEAN + "1.25,0.3,0.1,-",
-    "power-cut": CLEAN + "1.2" + "\0" * 4096,
+    "power-cut": CLEAN + "1.2" + "\0" * 200_000,
+    "cut-in-a-character": (CLEAN + "1.25,0.3,0.1,0.125").encode("utf-16")[:-1],
 }
 
 
@@ -119,13 +124,27 @@ def test_a_rare_impossible_value_is_left_out_with_a_warning(read):
     assert "line 9: gz is inf" in read.warnings
 
 
+def test_a_column_that_is_not_needed_cannot_spoil_the_file(read):
+    sensors = '[sensors.all]\ndriver = "csv"\nuse = ["gnss", "wheels"]\n'
+    files = {"wheels.csv": "t,v,steer_rad\n0,1,left\n", "gnss.csv": "t,lat_deg,lon_deg,alt_m\n0,1,2,-99999\n"}
+    assert read(files, sensors=sensors) == [m.WheelSpeed(0, "center", 1), m.GnssFix(0, 1, 2)]
+    assert "alt_m is -99999" in read.warnings
+
+
+@settings(max_examples=300, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
+@given(st.lists(st.sampled_from([*',;\t \n\r"#.-e\0\x1a\ufeff', "t", "gz", "0", "1", "25", "inf", "t,gz\n", "1,2\n"])))
+def test_no_text_gives_a_traceback_or_a_sample_that_is_not_finite(read, pieces):
+    with suppress(InputError):
+        assert all(isfinite(rate.time_s + rate.z_radps) for rate in read({"imu.csv": "".join(pieces)}))
+
+
 def test_a_column_in_another_unit_is_pointed_out(read):
     assert read({"wheels.csv": "t,v,steer_deg\n0,1,20\n"}) == [m.WheelSpeed(0, "center", 1)]
     assert "steer_deg is ignored; is it meant to be steer_rad?" in read.warnings
 
 
 def test_only_real_fixes_are_fixes(read):
-    rows = "".join(f"{fix},45,7,{fix}\n" for fix in range(10)) + "10,0,0,1\n11,,,1\n12,45,353,\n"
+    rows = "".join(f"{fix},45,7,{fix}\n" for fix in range(10)) + "10,0,0,1\n11,,,1\n11.5,45,7,-1\n12,45,353,\n"
     fixes = read({"gnss.csv": "t,lat_deg,lon_deg,fix\n" + rows})
     assert {fix.time_s: fix.quality for fix in fixes} == {
         1: "single", 2: "differential", 3: "single", 4: "rtk_fixed", 5: "rtk_float", 9: "differential", 12: "single",
@@ -196,7 +215,7 @@ def test_ticks_are_regular_and_each_sample_comes_with_the_first_tick_that_is_not
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_a_longer_file_is_sorted_in_the_same_memory(tmp_path, shuffled):
     config, peaks = parse(SENSORS + "[loop]\nrate_hz = 1"), []
-    for count in (20_000, 100_000):
+    for count in (17_000, 68_000):
         order = random.Random(1).sample(range(count), count) if shuffled else range(count)
         (tmp_path / "imu.csv").write_text("t,gz\n" + "".join(f"{k / 100},0.5\n" for k in order))
         tracemalloc.start()

@@ -204,7 +204,7 @@ def test_a_can_log_replays_on_its_own_clock_with_other_buses_kept_out(tmp_path, 
     )
     log.write_text(
         "".join(
-            f"({1_750_000_000 + k / 50:.6f}) {bus} {0x900 + node:08X}#{struct.pack('>ihh', rpm + k % 3 - 1, 0, 0).hex()}\n"
+            f"({1_750_000_000 + k / 50:.6f}) {bus} {0x900 + node:08X}#{struct.pack('>ihh', rpm + k % 2, 0, 0).hex()}\n"
             for k in range(501)
             for bus, rpm in (("can0", 120), ("can1", -500))
             for node in (1, 2)
