@@ -112,7 +112,7 @@ class Survey:
         if driver.dropped:
             many = driver.dropped > _TOLERATED_DROPS * sum(it.count for it in heard)
             (problems if many else notes).append(f"{driver.dropped} dropped; the last: {driver.last_drop}")
-        missing = sorted(sensor.roles - roles)
+        missing: list[str] = sorted(sensor.roles - roles)
         if "wheels" in sensor.roles & roles:
             wheels = {getattr(it.last, "wheel", "") for it in heard}
             missing += [f"wheel {wheel}" for wheel in sensor.wheels if wheel not in wheels]

@@ -85,8 +85,8 @@ class Epochs:
         self._rhythms: dict[str, Rhythm] = {}
         self._fixed_at_s: deque[float] = deque(maxlen=_REMEMBERED_FIXES)
         self._early: dict[str, tuple[float, Report]] = {}  # Sentences with no time that began a burst.
-        self._sigma: tuple[float, float, tuple[float, float] | None] = (inf, inf, None)  # Clock, arrival, sigmas.
-        self._sigma_quality = ""
+        self._early_errors = (inf, inf, Report())  # The clock and arrival of a GST that came before its epoch.
+        self._last_errors = (0.0, "", Report())  # The clock and quality of the last fix that had one.
         self._period_s = 1.0
         self._heard_s = -inf
         self._has_fix = True
@@ -181,20 +181,21 @@ class Epochs:
             elif last:  # It was only late.
                 self._add(last, kind, early_s, report)
         self._early.clear()
-        sigma_clock_s, sigma_arrival_s, _ = self._sigma
-        if abs(sigma_clock_s - clock_s) <= _SAME_TIME_S:
-            epoch.arrival_s = min(epoch.arrival_s, sigma_arrival_s)
-            self._add(epoch, "GST", sigma_arrival_s, Report())
+        errors_clock_s, early_s, report = self._early_errors
+        if abs(errors_clock_s - clock_s) <= _SAME_TIME_S:
+            epoch.arrival_s = min(epoch.arrival_s, early_s)
+            self._add(epoch, "GST", early_s, report)
+        self._early_errors = (inf, inf, report)
         return epoch
 
     def _errors(self, arrival_s: float, fields: list[str]) -> None:
         clock_s, epoch = time_of_day_s(fields[0]), self._epoch
         if clock_s is None:
             return
-        sigmas_m = reports.gst(fields)
         if epoch and abs(clock_s - epoch.clock_s) <= _SAME_TIME_S:
-            self._add(epoch, "GST", arrival_s, Report())
-        self._sigma = (clock_s, arrival_s, sigmas_m)
+            self._add(epoch, "GST", arrival_s, reports.gst(fields))
+        else:
+            self._early_errors = (clock_s, arrival_s, reports.gst(fields))
 
     def _add(self, epoch: Epoch, kind: str, arrival_s: float, report: Report) -> None:
         if kind not in epoch.reports:
@@ -254,10 +255,10 @@ class Epochs:
 
     def _sigmas_m(self, epoch: Epoch, quality: str) -> tuple[float | None, float | None]:
         """A slower GST serves the epochs after it, for as long as the kind of solution stays the same."""
-        clock_s, _, sigmas_m = self._sigma
-        age_s = _since_s(epoch.clock_s, clock_s) if sigmas_m else inf
-        if abs(age_s) <= _SAME_TIME_S:
-            self._sigma_quality = quality
-        elif not (0 < age_s < _SIGMA_LASTS_S and quality == self._sigma_quality):
-            self._sigma_quality, sigmas_m = "", None
-        return sigmas_m or (None, None)
+        if "GST" in epoch.reports:
+            self._last_errors = (epoch.clock_s, quality, epoch.reports["GST"])
+        clock_s, its_quality, errors = self._last_errors
+        if quality != its_quality or not 0 <= _since_s(epoch.clock_s, clock_s) < _SIGMA_LASTS_S:
+            self._last_errors = (clock_s, "", errors)
+            return None, None
+        return errors.sigmas_m or (None, None)

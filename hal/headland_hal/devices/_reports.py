@@ -28,6 +28,7 @@ class Report(msgspec.Struct, gc=False):
     hdop: float | None = None
     speed_mps: float | None = None
     course_deg: float | None = None
+    sigmas_m: tuple[float, float] | None = None  # East and north.
 
 
 def _refused(code: str) -> Report:
@@ -94,7 +95,6 @@ def gsa(fields: list[str]) -> Report:
     return Report(_NO_FIX) if fields[1] == "1" else Report(hdop=_hdop(fields[15]))
 
 
-def gst(fields: list[str]) -> tuple[float, float] | None:
-    """East and north sigma."""
+def gst(fields: list[str]) -> Report:
     north_m, east_m = lenient(fields[5], 1e-5, 1e7), lenient(fields[6], 1e-5, 1e7)
-    return None if north_m is None or east_m is None else (east_m, north_m)
+    return Report(sigmas_m=None if north_m is None or east_m is None else (east_m, north_m))

@@ -21,6 +21,7 @@ _LIMITS = {
     "_mps": (-100.0, 100.0), "_mps2": (-2000.0, 2000.0), "yaw_rate_radps": (-100.0, 100.0),
     "rate_radps": (-2000.0, 2000.0), "_radps": (-100.0, 100.0), "_rad": (-tau, tau), "_s": (0.0, 1e11),
 }  # fmt: skip
+_VELOCITIES = ("vx_mps", "vy_mps", "yaw_rate_radps")
 _OTHER_LIMITS = (-1e6, 1e6)
 
 
@@ -86,7 +87,7 @@ def _measurement(message: dict[str, Any], arrival_s: float) -> Measurement:
         raise ValueError(f"it is {age_s:.3g} s old, not 0 to {OLDEST_S:g}; give time_s on CLOCK_MONOTONIC, or age_s")
     for name in measurement.__struct_fields__[1:]:
         _check(name, getattr(measurement, name))
-    if isinstance(measurement, Velocity) and message.keys().isdisjoint(("vx_mps", "vy_mps", "yaw_rate_radps")):
+    if isinstance(measurement, Velocity) and all(message.get(key) is None for key in _VELOCITIES):
         raise ValueError("it has no velocity; give vx_mps, vy_mps or yaw_rate_radps")
     if isinstance(measurement, DeviceStatus):  # One part, so that a sender cannot pile up faults.
         return DeviceStatus(arrival_s, "sender", measurement.fault)

@@ -1,5 +1,6 @@
 """An IIO device's folder in sysfs, as the kernel's sysfs-bus-iio describes it."""
 
+import os
 import re
 from math import isfinite
 from pathlib import Path
@@ -25,9 +26,11 @@ def text(path: Path) -> str:
 def put(path: Path, value: object) -> None:
     """Only where it differs, so that a device that root has set up needs no right to write."""
     if text(path) != str(value):
-        with path.open("r+") as file:
-            file.write(f"{value}\n")
-            file.truncate()
+        descriptor = os.open(path, os.O_WRONLY | os.O_TRUNC)  # Never created: an absent attribute is an error.
+        try:
+            os.write(descriptor, f"{value}\n".encode())
+        finally:
+            os.close(descriptor)
 
 
 def find_device(root: Path, wanted: str) -> Path:
