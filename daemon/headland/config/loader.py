@@ -25,15 +25,23 @@ _HOMES = {"preset": "vehicle", "rate_hz": "loop", "model": "estimator", "driver"
 }
 
 
-def load(path: Path | str, overrides: Mapping[str, Any] | None = None) -> Config:
+def load(path: Path | str, overrides: Mapping[str, Any] | None = None, *, observable: bool = True) -> Config:
     path = Path(path)
-    return parse(read_toml_text(path), str(path), path.parent, overrides)
+    return parse(read_toml_text(path), str(path), path.parent, overrides, observable=observable)
 
 
 def parse(
-    text: str, name: str = "configuration", folder: Path = Path(), overrides: Mapping[str, Any] | None = None
+    text: str,
+    name: str = "configuration",
+    folder: Path = Path(),
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    observable: bool = True,
 ) -> Config:
-    """`overrides` maps dotted keys, such as "sensors.gps.port", to new values; None removes a key or a table."""
+    """`overrides` maps dotted keys, such as "sensors.gps.port", to new values; None removes a key or a table.
+
+    With `observable` off, sensors that are too few for the estimator pass: enough for listening to them.
+    """
     tables = parse_toml(text, name)
     try:
         for dotted, value in (overrides or {}).items():
@@ -57,7 +65,7 @@ def parse(
     except Invalid as error:
         raise ConfigError(f"{name}: {error}") from None
     config = Config(name=name, folder=folder, text=text, sensors=sensors, estimator=settings, **plain)
-    if reason := estimator.refusal(config):
+    if observable and (reason := estimator.refusal(config)):
         raise ConfigError(f"{name}: {reason}")
     return config
 

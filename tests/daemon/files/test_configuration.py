@@ -145,6 +145,12 @@ def test_sensors_on_one_port_share_what_one_of_them_says_of_it():
     assert parse(COMPASS + ROBOT).sensors["compass"].link.baud == 9600
 
 
+def test_too_few_sensors_pass_only_when_asked():
+    assert list(parse(COMPASS, observable=False).sensors) == ["compass"]
+    with pytest.raises(ConfigError, match="no sensor measures position or speed"):
+        parse(COMPASS)
+
+
 def test_overrides_set_and_remove_and_are_validated():
     config = parse(ROBOT, overrides={"loop.rate_hz": 10, "sensors.gps": None, "origin.lat_deg": None})
     assert (config.loop.rate_hz, list(config.sensors), config.origin) == (10, ["motors"], None)
