@@ -64,7 +64,7 @@ class State(Table, frozen=True):
 
 class Record(Table, frozen=True):
     directory: PathText | None = None
-    quota_mb: Annotated[float, Meta(ge=1, le=1e7)] = 1000.0
+    quota_mb: Annotated[float, Meta(ge=10, le=1e7)] = 1000.0
 
 
 class Nmea(Table, frozen=True):

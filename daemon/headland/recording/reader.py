@@ -26,7 +26,7 @@ from headland.recording.format import CONFIGURATION, FILES, MAGIC, SNAPSHOT, STA
 MAX_RECORD_BYTES = 64 << 20
 _PREFIX = struct.Struct("<BQ")
 _CHUNK_PREFIX = struct.Struct("<BQQQ")
-_DAMAGE = (McapError, ValueError, struct.error, zstandard.ZstdError, zlib.error, OverflowError, RecursionError)
+_DAMAGE = (McapError, ValueError, struct.error, zstandard.ZstdError, OverflowError, RecursionError)
 
 
 class NoStartError(InputError):
@@ -71,7 +71,8 @@ def _records(file: BinaryIO) -> Iterator[tuple[int, bytes]]:
 
 
 def _inflated(data: bytes) -> bytes:
-    return zlib.decompressobj().decompress(data, MAX_RECORD_BYTES)
+    with zstandard.ZstdDecompressor().stream_reader(data) as reader:
+        return reader.read(MAX_RECORD_BYTES)
 
 
 def _header(path: Path, stream: Iterator[tuple[int, bytes]]) -> Header:

@@ -33,7 +33,7 @@ class Opening:
     start: Start
     configuration: str
     files: dict[str, bytes]
-    snapshot: bytes | None
+    snapshot: list[bytes]
 
 
 @dataclass
@@ -136,7 +136,7 @@ class Recorder:
         try:
             state = snapshot.dump(pipeline)
         except snapshot.SnapshotError as error:
-            state = None
+            state = []
             log(WARNING, "recording", f"the next recording will not replay bit for bit: {error}")
         self._work.put(Opening(self._folder, int(config.record.quota_mb * 1e6), start, config.text, self._files, state))
 
@@ -144,6 +144,7 @@ class Recorder:
         while work := self._work.get():
             if isinstance(work, Opening):
                 self._writer.open(work)
+                work.snapshot.clear()  # Megabytes, which would stay until the next batch.
             else:
                 self._writer.write(work)
                 self._written_records += work.records

@@ -13,6 +13,7 @@ import pickle
 import sys
 from collections import deque
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 from headland.pipeline import Pipeline
@@ -63,7 +64,7 @@ _PLAIN: dict[tuple[str, str], Any] = {
     **{("builtins", kind.__name__): kind for kind in (complex, frozenset, set, slice)},
     ("collections", "deque"): deque,
     (type(Path()).__module__, "PosixPath"): type(Path()),
-    ("msgspec._core", "_rebuild"): _keyword_struct,
+    ("msgspec._utils", "rebuild"): _keyword_struct,
     (__name__, "_numbers"): _numbers,
 }
 
@@ -96,13 +97,14 @@ class _Unpickler(pickle.Unpickler):
         return found
 
 
-def dump(pipeline: Pipeline) -> bytes:
-    buffer = io.BytesIO()
+def dump(pipeline: Pipeline) -> list[bytes]:
+    """In pieces: this runs in the loop, and joining them would copy the filter's history again."""
+    pieces: list[bytes] = []
     try:
-        _Pickler(buffer, protocol=5).dump(pipeline)
+        _Pickler(SimpleNamespace(write=pieces.append), protocol=5).dump(pipeline)
     except Exception as error:  # noqa: BLE001 - a third party's driver may hold anything
         raise SnapshotError(str(error)) from None
-    return buffer.getvalue()
+    return pieces
 
 
 def load(data: bytes) -> Pipeline:

@@ -4,13 +4,13 @@ import errno
 import os
 import re
 import time
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import mcap.writer
 import msgspec
+import zstandard
 
 from headland.recording import viewers
 from headland.recording.format import CONFIGURATION, ESTIMATE, FILES, HEALTH, INPUT, SNAPSHOT, START
@@ -62,7 +62,9 @@ class _File:
         attachments = [(CONFIGURATION, "application/toml", opening.configuration.encode())]
         attachments += [(FILES + key, "application/octet-stream", data) for key, data in opening.files.items()]
         if opening.snapshot:
-            attachments.append((SNAPSHOT, "application/zlib", zlib.compress(opening.snapshot, 1)))
+            packer = zstandard.ZstdCompressor(level=1).compressobj()
+            packed = b"".join([*map(packer.compress, opening.snapshot), packer.flush()])
+            attachments.append((SNAPSHOT, "application/zstd", packed))
         attachments.append((START, "application/json", self._encode(opening.start)))
         for name, media_type, data in attachments:
             self._mcap.add_attachment(0, 0, name, media_type, data)
@@ -137,8 +139,9 @@ class Writer:
             final_bytes = size_bytes + 2 * (size_bytes - before_bytes)
             final_bytes += file.chunks * _INDEX_BYTES_PER_CHUNK + _SUMMARY_BYTES
             if final_bytes >= self._file_bytes:
-                self.is_full = size_bytes >= 2 * file.start_bytes  # A large DBC must not leave room for nothing else.
-                _prune(file.path.parent, file.quota_bytes, spared=file.path)
+                # A large DBC or snapshot must not leave room for nothing else.
+                self.is_full = size_bytes - file.start_bytes >= self._file_bytes / 4
+                _prune(file.path.parent, file.quota_bytes - (final_bytes - size_bytes), spared=file.path)
 
     def close(self) -> None:
         self.is_full = False

@@ -1,7 +1,6 @@
 """Answers the control socket."""
 
 from collections.abc import Callable
-from contextlib import suppress
 
 import msgspec
 import zmq
@@ -14,11 +13,11 @@ _LONGEST_ERROR = 300
 
 
 def answer(socket: "zmq.Socket[bytes]", now_s: float, act: Callable[[Status | Command], Reply]) -> None:
-    """Take one request, if one is there. `act` raises InputError to refuse it."""
-    try:
-        frames = socket.recv_multipart(zmq.DONTWAIT)
-    except zmq.Again:  # It lacked the envelope of a request, and ZeroMQ has dropped it.
-        return
+    """Take the request that is waiting. `act` raises InputError to refuse it."""
+    # A ROUTER, since after a message without an envelope a REP socket loses the next client's answer.
+    frames = socket.recv_multipart(zmq.DONTWAIT)
+    body_at = frames.index(b"") + 1 if b"" in frames else 1
+    envelope, frames = frames[:body_at], frames[body_at:]
     try:
         if len(frames) != 1:
             raise InputError(f"the request has {len(frames)} frames; send one")
@@ -28,5 +27,4 @@ def answer(socket: "zmq.Socket[bytes]", now_s: float, act: Callable[[Status | Co
         reply = act(request)
     except (InputError, msgspec.DecodeError, UnicodeError, RecursionError) as error:
         reply = Reply(ok=False, error=str(error)[:_LONGEST_ERROR])
-    with suppress(zmq.Again):
-        socket.send(msgspec.msgpack.encode(reply), zmq.DONTWAIT)
+    socket.send_multipart([*envelope, msgspec.msgpack.encode(reply)], zmq.DONTWAIT)

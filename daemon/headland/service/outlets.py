@@ -38,7 +38,7 @@ class Binding(NamedTuple):
     @property
     def socket_type(self) -> int:
         if self.table == "control":
-            return zmq.REP
+            return zmq.ROUTER
         return zmq.PUB if self.endpoint.startswith(IPC) else zmq.XPUB
 
 

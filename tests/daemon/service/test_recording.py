@@ -1,0 +1,293 @@
+import collections
+import contextlib
+import dataclasses
+import json
+import math
+import os
+import pickle
+import random
+import shutil
+import threading
+import types
+
+import msgspec
+import numpy as np
+import pytest
+from mcap.reader import make_reader
+from mcap.writer import Writer
+
+from headland import recording
+from headland.cli import main
+from headland.config import load
+from headland.config.service import Record
+from headland.errors import InputError
+from headland.recording import snapshot, writer
+from headland.recording.reader import files_of
+from headland.requests import ClearCalibration, SetOrigin, SetPose
+
+from .rig import ON_CAN, VirtualRun, error_m, wait_for, write_on_can
+
+bits = msgspec.msgpack.encode
+
+
+def never(warning):
+    pytest.fail(warning)
+
+
+def ignore(warning):
+    pass
+
+
+@pytest.fixture(scope="module")
+def drive(tmp_path_factory):
+    """Twelve seconds with commands, in several files."""
+    folder = tmp_path_factory.mktemp("drive")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(writer, "LARGEST_FILE_BYTES", 200_000)
+        run = VirtualRun(load(write_on_can(folder))).drive(4).command(SetOrigin(57.001, 10.0)).drive(2)
+        here = run.estimates[-1]
+        run.command(SetPose(here.x_m, here.y_m + 0.02, here.yaw_rad)).drive(2).command(ClearCalibration()).drive(4)
+        live = run.finish()
+    return types.SimpleNamespace(
+        config=folder / "robot.toml", folder=folder / "recordings", files=files_of(folder / "recordings"), live=live
+    )
+
+
+@pytest.fixture
+def config(tmp_path):
+    return load(write_on_can(tmp_path))
+
+
+def test_every_file_replays_alone_bit_for_bit(drive):
+    assert len(drive.files) >= 3
+    assert drive.live[-1].mode == "aided"
+    alone = [estimate for path in drive.files for estimate in recording.estimates(path, warn=never)]
+    assert bits(alone) == bits(drive.live)
+    assert bits(list(recording.estimates(drive.folder, warn=never))) == bits(drive.live)
+    assert bits(list(recording.recorded_estimates(drive.folder, never))) == bits(drive.live)
+
+
+def test_the_same_configuration_with_other_ports_is_bit_for_bit_too(drive):
+    config = load(drive.config, {"sensors.gps.port": "/dev/ttyS9", "record": None})
+    replayed = list(recording.estimates(drive.files[-1], config, never))
+    assert bits(replayed) == bits(drive.live[-len(replayed) :])
+
+
+@pytest.mark.parametrize("kind", ["bisgaard_ekf"])
+def test_an_estimator_in_numpy_replays_bit_for_bit(tmp_path, monkeypatch, kind):
+    monkeypatch.setattr(writer, "LARGEST_FILE_BYTES", 40_000)
+    text = ON_CAN + f'[estimator]\ntype = "{kind}"\n'
+    live = VirtualRun(load(write_on_can(tmp_path, text))).drive(5).finish()
+    files = files_of(tmp_path / "recordings")
+    assert len(files) > 1
+    assert bits([each for path in files for each in recording.estimates(path, warn=never)]) == bits(live)
+
+
+@pytest.mark.parametrize("rate_hz", [50, 20, 130])
+def test_another_configuration_gives_other_good_estimates(drive, rate_hz):
+    changes = {"sensors.gps.port": "/dev/ttyS9", "sensors.drive.gyro_noise_radps": 0.02, "loop.rate_hz": rate_hz}
+    config = load(drive.config, changes)
+    replayed = list(recording.estimates(drive.folder, config, never))
+    assert np.diff([each.time_s for each in replayed]) == pytest.approx(1 / rate_hz)
+    assert len(replayed) == pytest.approx(12 * rate_hz, abs=3)
+    assert replayed[-1].covariance != drive.live[-1].covariance
+    assert error_m(replayed[-1]) < 0.05
+    assert replayed[-1].y_m == pytest.approx(drive.live[-1].y_m, abs=0.1)  # The command moved the origin by 111 m.
+    assert [now_s for now_s, _ in recording.ticks(drive.folder, config, never)] == [each.time_s for each in replayed]
+
+
+def test_another_build_starts_from_the_portable_state_without_the_original_files(drive, tmp_path, monkeypatch):
+    monkeypatch.setattr(snapshot, "build_fingerprint", lambda: "later")
+    monkeypatch.setattr(snapshot, "load", lambda data: pytest.fail("another build's snapshot was loaded"))
+    monkeypatch.chdir(tmp_path)
+    warnings = []
+    replayed = list(recording.estimates(shutil.copy(drive.files[-2], tmp_path), warn=warnings.append))
+    assert ["another build" in warning for warning in warnings] == [True]
+    for estimate in replayed:
+        live = drive.live[estimate.seq - 1]
+        assert (estimate.time_s, estimate.mode in ("aided", "dead_reckoning")) == (live.time_s, True)
+        assert math.dist((estimate.x_m, estimate.y_m), (live.x_m, live.y_m)) < 0.1
+        assert math.dist((estimate.odom_x_m, estimate.odom_y_m), (live.odom_x_m, live.odom_y_m)) < 0.1
+
+
+def test_sensors_that_were_not_recorded_are_named(drive, tmp_path):
+    other = ON_CAN.replace("sensors.gps", "sensors.rover").replace("ttyUSB0", "ttyS1")
+    warnings = []
+    list(recording.estimates(drive.files[0], load(write_on_can(tmp_path, other)), warnings.append))
+    assert len(warnings) == 1
+    assert "nothing for sensors.rover" in warnings[0]
+
+
+def test_the_replay_command_needs_no_configuration(drive, tmp_path):
+    assert main(["replay", str(drive.folder), "--out", str(tmp_path / "a.csv")]) == 0
+    assert main(["replay", str(drive.folder), "--config", str(drive.config), "--out", str(tmp_path / "b.csv")]) == 0
+    assert (tmp_path / "a.csv").read_text() == (tmp_path / "b.csv").read_text()
+    assert len((tmp_path / "a.csv").read_text().splitlines()) == len(drive.live) + 1
+
+
+def test_a_cut_file_loses_under_a_second(drive, tmp_path):
+    whole, path = drive.files[0].read_bytes(), tmp_path / "cut.mcap"
+    with drive.files[0].open("rb") as file:
+        chunks = make_reader(file).get_summary().chunk_indexes
+    for length in [0, 5, 8, 300, *random.Random(1).sample(range(len(whole)), 25)]:
+        path.write_bytes(whole[:length])
+        begun_s = [chunk.message_end_time / 1e9 for chunk in chunks if chunk.chunk_start_offset < length]
+        try:
+            replayed = list(recording.estimates(path, warn=ignore))
+        except InputError as error:
+            assert "before its first tick" in str(error)
+            assert len(begun_s) <= 1
+            continue
+        assert bits(replayed) == bits(drive.live[: len(replayed)])
+        assert replayed[-1].time_s > begun_s[-1] - 0.5
+
+
+def test_damage_never_gives_a_wrong_estimate(drive, tmp_path):
+    whole, path, chance = drive.files[0].read_bytes(), tmp_path / "damaged.mcap", random.Random(2)
+    outcomes = collections.Counter()
+    for offset in [*range(0, 120, 7), *chance.sample(range(len(whole)), 30)]:
+        path.write_bytes(whole[:offset] + chance.randbytes(4) + whole[offset + 4 :])
+        warnings = []
+        try:
+            replayed = list(recording.estimates(path, warn=warnings.append))
+        except InputError:
+            outcomes["refused"] += 1
+            continue
+        outcomes["warned" if warnings else "whole"] += 1
+        assert bits(replayed) == bits(drive.live[: len(replayed)])
+        assert warnings or len(replayed) == len(list(recording.recorded_estimates(drive.files[0])))
+    assert outcomes["refused"]
+    assert outcomes["warned"]
+
+
+def test_a_folder_skips_a_file_that_a_kill_left_empty(drive, tmp_path):
+    shutil.copy(drive.files[0], tmp_path)
+    (tmp_path / "headland-000002-ff.mcap").touch()
+    warnings = []
+    assert list(recording.estimates(tmp_path, warn=warnings.append))
+    assert "is left out" in warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("attachments", "said"),
+    [({}, "did not record it"), ({"configuration.toml": b"", "start.json": b'{"version": 2}'}, "upgrade")],
+)
+def test_foreign_and_newer_files_are_refused(tmp_path, attachments, said):
+    foreign = Writer(str(tmp_path / "other.mcap"))
+    foreign.start()
+    for name, data in attachments.items():
+        foreign.add_attachment(0, 0, name, "", data)
+    foreign.finish()
+    with pytest.raises(InputError, match=said):
+        list(recording.estimates(tmp_path / "other.mcap"))
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("os", "getpid"),
+        ("builtins", "getattr"),
+        ("headland.config.loader", "load"),  # A function.
+        ("headland.config.loader", "Path"),  # Imported there.
+        ("headland.pipeline", "Pipeline.tick"),
+        ("headland.recording.recorder", "Recorder"),
+        ("numpy", "ndarray"),
+    ],
+)
+def test_a_snapshot_reaches_only_the_pipelines_classes(module, name):
+    with pytest.raises(snapshot.SnapshotError, match="no part of a pipeline"):
+        snapshot.load(f"c{module}\n{name}\n.".encode())
+
+
+def test_a_snapshot_must_hold_a_pipeline_and_only_numeric_arrays():
+    with pytest.raises(snapshot.SnapshotError, match="no pipeline"):
+        snapshot.load(pickle.dumps([1]))
+    with pytest.raises(snapshot.SnapshotError, match="array of"):
+        snapshot.load(b"".join(snapshot.dump(np.array([None]))))
+
+
+def conforms(value, schema):
+    kinds = {"object": dict, "array": list, "number": (int, float), "integer": int, "string": str, "boolean": bool}
+    if value is None:
+        return True
+    return (
+        isinstance(value, kinds[schema["type"]])
+        and all(conforms(value[key], inner) for key, inner in schema.get("properties", {}).items())
+        and ("items" not in schema or all(conforms(item, schema["items"]) for item in value))
+    )
+
+
+def test_the_reference_reader_finds_a_map_position_and_a_pose(drive):
+    last = {}
+    with drive.files[-2].open("rb") as file:
+        for schema, channel, message in make_reader(file, validate_crcs=True).iter_messages():
+            assert (schema.encoding, channel.message_encoding) == ("jsonschema", "json")
+            assert conforms(json.loads(message.data), json.loads(schema.data))
+            last[schema.name] = json.loads(message.data)
+    fix, pose = last["foxglove.LocationFix"], last["foxglove.PoseInFrame"]["pose"]
+    time_s = fix["timestamp"]["sec"] + fix["timestamp"]["nsec"] / 1e9
+    live = min(drive.live, key=lambda estimate: abs(estimate.time_s - time_s))
+    assert (fix["latitude"], fix["longitude"], pose["position"]["x"]) == (live.lat_deg, live.lon_deg, live.x_m)
+    assert 2 * math.atan2(pose["orientation"]["z"], pose["orientation"]["w"]) == pytest.approx(live.yaw_rad)
+
+
+def test_the_quota_holds_and_spares_other_files(tmp_path):
+    folder = tmp_path / "recordings"
+    folder.mkdir()
+    (folder / "keep.mcap.txt").write_bytes(bytes(2_000_000))
+    run = VirtualRun(dataclasses.replace(load(write_on_can(tmp_path)), record=Record("recordings", quota_mb=4)))
+    for _ in range(80):
+        run.drive(1)
+        with contextlib.suppress(FileNotFoundError):  # Pruned meanwhile.
+            assert sum(path.stat().st_size for path in files_of(folder)) <= 4_000_000
+    live = run.finish()
+    assert (folder / "keep.mcap.txt").exists()
+    assert 2_500_000 < sum(path.stat().st_size for path in files_of(folder)) <= 4_000_000
+    replayed = list(recording.estimates(folder, warn=never))
+    assert len(replayed) < len(live)
+    assert bits(replayed) == bits(live[-len(replayed) :])
+
+
+def assert_recovered(run, folder):
+    live = run.drive(6).finish()
+    assert not run.recorder.problem
+    replayed = list(recording.estimates(folder, warn=ignore))
+    assert len(replayed) < len(live)
+    assert replayed[-1].seq == live[-1].seq
+    assert bits(replayed) == bits([live[estimate.seq - 1] for estimate in replayed])
+
+
+def test_a_full_disk_costs_only_recording(config, monkeypatch):
+    def no_space(*_):
+        raise OSError(28, os.strerror(28))
+
+    run = VirtualRun(config).drive(1)
+    with monkeypatch.context() as patch:
+        patch.setattr(Writer, "flush", no_space)
+        run.drive(12)
+        assert "No space left" in wait_for(lambda: run.recorder.problem)
+    assert_recovered(run, config.folder / "recordings")
+    assert len(files_of(config.folder / "recordings")) <= 3  # Attempts leave no litter.
+
+
+def test_the_last_megabytes_of_a_disk_are_left_free(config, monkeypatch):
+    monkeypatch.setattr(writer, "KEPT_FREE_BYTES", 1e18)
+    run = VirtualRun(config).drive(1)
+    run.finish()
+    assert "make room" in run.recorder.problem
+    assert not files_of(config.folder / "recordings")
+
+
+def test_a_stalled_disk_costs_only_recording(config, monkeypatch):
+    run, moving, flush = VirtualRun(config).drive(1), threading.Event(), Writer.flush
+    monkeypatch.setattr(Writer, "flush", lambda self: moving.wait() and flush(self))
+    run.drive(10, keep_up=False)
+    assert "stalled" in run.recorder.problem
+    moving.set()
+    assert_recovered(run, config.folder / "recordings")
+
+
+def test_a_deleted_folder_is_made_again(config):
+    run = VirtualRun(config).drive(1)
+    shutil.rmtree(config.folder / "recordings")
+    assert_recovered(run, config.folder / "recordings")

@@ -1,0 +1,55 @@
+"""What every release wrote must open whole in this one. write_fixtures.py adds a release."""
+
+import json
+import math
+import shutil
+from importlib.metadata import version
+from pathlib import Path
+
+import msgspec
+import pytest
+
+from headland import recording
+from headland.config import load
+from headland.fusion import Fusion
+from headland.handover import robot_of
+from headland.recording import snapshot
+from headland.service.state import load_state
+
+FIXTURES = Path(__file__).parents[2] / "fixtures"
+
+
+@pytest.fixture(params=sorted(path.parent.name for path in FIXTURES.glob("*/state.json")))
+def release(request, tmp_path):
+    return shutil.copytree(FIXTURES / request.param, tmp_path / "release")
+
+
+def test_this_release_has_its_fixtures():
+    assert (FIXTURES / version("headland") / "state.json").is_file()
+
+
+def test_the_configuration_loads_and_the_saved_state_is_restored_whole(release):
+    config = load(release / "robot.toml")
+    assert (config.state.interval_s, config.nmea.baud, config.publish.also) == (60, 38400, ("tcp://*:5600",))
+    written = json.loads((release / "state.json").read_text())["memory"]
+    memory = load_state(release / "state.json", robot_of(config))
+    assert written["calibration"]
+    assert msgspec.to_builtins(memory) == written
+    fusion = Fusion(config)
+    fusion.restore(memory)
+    assert fusion.memory().origin == memory.origin
+    for name, learnt in memory.calibration.items():
+        assert fusion.memory().calibration[name].value == pytest.approx(learnt.value)
+
+
+def test_the_recordings_run_again_with_their_commands(release, monkeypatch):
+    monkeypatch.setattr(snapshot, "build_fingerprint", lambda: "a later one")
+    (release / "drive.dbc").unlink()
+    for source in (release / "recordings", max((release / "recordings").iterdir())):
+        warnings = []
+        live = list(recording.recorded_estimates(source, warnings.append))
+        again = list(recording.estimates(source, warn=warnings.append))
+        assert ["another build" in warning for warning in warnings] == [True]
+        assert [(each.seq, each.time_s) for each in again] == [(each.seq, each.time_s) for each in live]
+        assert (len(live) > 100, again[-1].mode, again[-1].y_m < -100) == (True, "aided", True)
+        assert math.dist((again[-1].x_m, again[-1].y_m), (live[-1].x_m, live[-1].y_m)) < 0.1
