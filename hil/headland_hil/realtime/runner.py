@@ -65,7 +65,8 @@ def run_live(
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="headland-hil-")))
         daemon, ports, endpoint = _connect(config, trial, wiring, folder, stack)
-        client = stack.enter_context(Client(endpoint, keys=wiring.keys if wiring else None))
+        server_key, secret_key = (wiring.server_key_file, wiring.secret_key_file) if wiring else (None, None)
+        client = stack.enter_context(Client(endpoint, server_key_file=server_key, secret_key_file=secret_key))
         listener = _Listener(client, same_clock=wiring is None)
         states = pilot(endpoint, folder, stack) if pilot else drive(config, trial, seed)
         _await_daemon(listener, daemon, endpoint)

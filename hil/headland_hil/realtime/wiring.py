@@ -41,7 +41,8 @@ class Wiring(Table, frozen=True):
     version: Literal[1]
     endpoint: str
     cables: dict[str, Cable]  # By the port or CAN channel in the robot's configuration.
-    keys: str | None = None
+    server_key_file: str | None = None
+    secret_key_file: str | None = None
 
 
 def board_end(link: Link) -> str:
@@ -62,4 +63,5 @@ def load_wiring(path: Path, scenarios: Sequence["Scenario"]) -> Wiring:
                 raise ConfigError(f"{path}: no cable leads to {board_end(link)}, where the sensor {name} is; {cure}")
         if any(isinstance(fault, Restart | ClockStep) for fault in scenario.file.faults):
             raise ConfigError(f"{scenario.name}: the bench cannot restart a board or set its clock; leave it out")
-    return replace(wiring, keys=str(path.parent / wiring.keys)) if wiring.keys else wiring
+    files = {"server_key_file": wiring.server_key_file, "secret_key_file": wiring.secret_key_file}
+    return replace(wiring, **{key: str(path.parent / file) for key, file in files.items() if file})
