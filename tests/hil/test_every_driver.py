@@ -1,6 +1,7 @@
 """Every driver on the bench: the plant's truth, through an emulator's bytes and the real driver, to the estimate."""
 
 from math import sqrt
+from statistics import median
 
 import pytest
 
@@ -12,6 +13,7 @@ from headland_hil.faults import Recount, Silence
 from headland_hil.plant.field import Field
 from headland_hil.plant.robot import EXACT
 from headland_hil.plant.route import Leg, Route
+from headland_hil.realtime.runner import run_live
 from headland_hil.robots import FOLDER
 from headland_hil.trial import Trial, drive
 
@@ -152,3 +154,20 @@ def test_an_imu_gives_roll_pitch_and_yaw_on_a_slope_without_gnss(case):
     assert last.estimate.roll_rad == pytest.approx(last.truth.roll_rad, abs=0.04)
     assert last.estimate.pitch_rad == pytest.approx(last.truth.pitch_rad, abs=0.04)
     assert abs(last.yaw_error_rad) < 0.1
+
+
+def test_the_daemon_as_a_process_fuses_every_serial_and_can_driver_at_once():
+    names = ["odrive 0.5", "odrive 0.6", "vesc", "canopen", "dbc counter", "scout"]
+    names += ["isobus", "nmea2000", "witmotion", "ops243", "push velocity"]  # And the example's own j1939 and nmea.
+    changes = ORIGIN | {"sensors.motors": None}
+    for n, name in enumerate(names):  # Each on a link of its own, since their ids collide.
+        table = CASES[name][2]
+        links = {key: f"{table[key]}{n}" for key in ("can", "port") if key in table}
+        changes[f"sensors.{name.replace(' ', '_').replace('.', '_')}"] = table | links
+    config = configuration.load(FOLDER / "odrive-rover.toml", changes)
+    trial = Trial(duration_s=7, route=Route((Leg(for_s=1), Leg(0.7, turn_deg=90, radius_m=5))))
+    moving = [frame for frame in run_live(config, trial) if frame.time_s > 3]
+    fused = {name for frame in moving for name, sensor in frame.health.sensors.items() if sensor.state == "fused"}
+    assert fused == set(config.sensors)
+    assert median(frame.position_error_m for frame in moving) < 0.2  # Wide, since the machine may be busy.
+    assert median(frame.velocity_error_mps for frame in moving) < 0.1
