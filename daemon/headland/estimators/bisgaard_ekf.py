@@ -96,7 +96,7 @@ class BisgaardEkf(PaperEstimator):
         twist, white, lasting, period_s, blind = self._latest()
         speed_mps, settings = hypot(twist[0], twist[1]), self._settings
         along, turning = settings.drift_m_per_sqrt_m**2, radians(settings.drift_deg_per_sqrt_m) ** 2
-        noise = white * (_BLIND_PERIOD_S if blind else period_s)
+        noise = white * (_BLIND_PERIOD_S * (not self.just_started) if blind else period_s)
         noise.flat[::4] += (along * speed_mps, along * speed_mps, turning * speed_mps)
         if tilt := self.inputs.tilt:
             level = cos(tilt.roll_rad), cos(tilt.pitch_rad)

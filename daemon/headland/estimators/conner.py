@@ -129,7 +129,6 @@ class Conner(PaperEstimator):
         self.pose = PoseFilter(3, _LASTING_ERRORS, self._axle.middle_m, 1.0)
         self._rates_radps: Array = np.zeros(2)
         self._due_samples = 0.5
-        self._heard = False
         self._twist_covariance: Array = _BLIND_DENSITY
         self._slips_mps: Array = np.zeros(2)
 
@@ -149,7 +148,9 @@ class Conner(PaperEstimator):
         wheels_mps, caster = self._drive_wheels_mps(), self._from_caster()
         if wheels_mps is None:
             self._rates_radps, self._twist_covariance = np.zeros(2), _BLIND_DENSITY
-            reckon(self.pose, self.time_s, step_s, np.zeros(3), _BLIND_DENSITY * self._heard, np.zeros((3, 0)))
+            reckon(
+                self.pose, self.time_s, step_s, np.zeros(3), _BLIND_DENSITY * (not self.just_started), np.zeros((3, 0))
+            )
             return
         left_mps, right_mps = wheels_mps
         by_wheels = ((left_mps + right_mps) / 2, (right_mps - left_mps) / self._axle.track_m)
@@ -158,7 +159,7 @@ class Conner(PaperEstimator):
         self._due_samples += step_s / self._settings.sample_time_s
         for _ in range(min(floor(self._due_samples), _MOST_SAMPLES)):
             self._rates_radps = self._observer.dot((*self._rates_radps.tolist(), *torques_nm, *sensed))
-        self._due_samples, self._heard = self._due_samples % 1, True
+        self._due_samples %= 1
 
         white, lasting = self._errors(sensed, by_wheels, caster is not None)
         self._twist_covariance = white + lasting.dot(lasting.T)
@@ -173,6 +174,11 @@ class Conner(PaperEstimator):
         covariance[4, 4] = covariance[3, 3]  # Nothing measures side slip; take it to be like the error ahead.
         speed_mps, _, yaw_rate_radps = self._to_twist.dot(self._rates_radps).tolist()
         belief = self.pose.belief(self.time_s, (speed_mps, 0.0, yaw_rate_radps), covariance)
+        lag_s = self._settings.sample_time_s / self._settings.beta  # The pose trails the robot by about this.
+        widened = list(belief.covariance)
+        for index, rate in ((0, speed_mps), (7, speed_mps), (14, yaw_rate_radps)):
+            widened[index] += (rate * lag_s) ** 2
+        belief.covariance = tuple(widened)
         belief.slipping = max(map(abs, self._slips_mps.tolist())) > self._settings.slip_limit_mps
         if self._drive_wheels_mps() is None:
             belief.doubt = "a drive wheel's encoder is silent"

@@ -18,7 +18,7 @@ from headland.config.types import Fraction, NonNegative, Positive, Sigma
 from headland.estimators.base import Belief, MapFix
 from headland.estimators.paper_parts.axle import Axle
 from headland.estimators.paper_parts.estimator import GatedSettings, PaperEstimator, missing_role
-from headland.estimators.paper_parts.inertial import InertialFilter
+from headland.estimators.paper_parts.inertial import V_L, V_Y, InertialFilter
 from headland.estimators.paper_parts.kalman import Array
 from headland.estimators.paper_parts.pose_filter import LEAST_VARIANCE, YAW, PoseFilter, reckon
 from headland.geodesy import wrap
@@ -28,6 +28,7 @@ from headland_hal import measurements as m
 _LINK_PERIOD_S = 0.2  # How often Algorithm II takes in the result of I.
 _BLIND_M2_PER_S = 5.0  # How fast a silent wheel's path grows unknown.
 _HEADING_TIMEOUT_S = 2.0
+_FIRST_SPEED_MPS = 0.3  # How far off Algorithm II may be when it starts from the encoders.
 
 
 class Settings(GatedSettings, frozen=True):
@@ -151,7 +152,7 @@ class Sumanarathna(PaperEstimator):
             self._algorithm_two()
         was, slipping = self._active, self.time_s - self._switch.tripped_s <= self._settings.hold_s
         if self._settings.algorithm == "switch":
-            wanted = slipping or not self.pose.placed or not self._sides("speed")
+            wanted = slipping or not self.pose.placed or not (self._sides("speed") or self.just_started)
             self._active = "II" if wanted and self._second.placed and self.inputs.get("ax") else "I"
         belief = self._belief_of(self._active)
         if self._active != was and self.pose.placed and self._second.placed:
@@ -203,7 +204,7 @@ class Sumanarathna(PaperEstimator):
         self._switch.compare(self.time_s, gaps_mps[0] * step_s, gaps_mps[1] * step_s)
         density = [settings.drift_m_per_sqrt_m**2 * abs(speed_mps) for speed_mps in speeds_mps]
         noise = (self._jacobian * density).dot(self._jacobian.T)
-        if wheels_mps is None and self.pose.placed:
+        if wheels_mps is None and not self.just_started:
             noise += np.diag((_BLIND_M2_PER_S, _BLIND_M2_PER_S, radians(10) ** 2))
         elif self._switch.tripped_s == self.time_s:
             slip_mps, _, slip_radps = self._jacobian.dot(self._switch.gaps_mps)
@@ -222,6 +223,9 @@ class Sumanarathna(PaperEstimator):
             sigma_m, sigma_rad = sqrt(first.covariance[:2, :2].trace()), sqrt(first.covariance[YAW, YAW])
             second.set_pose(self.time_s, origin_m, first.yaw_rad, sigma_m, sigma_rad)
             self._inherited = first.covariance[:2, :2].copy()
+            if (wheels_mps := self._sides("speed")) or self.just_started:
+                second.restart(V_L, sum(wheels_mps or ()) / 2, _FIRST_SPEED_MPS**2)
+                second.restart(V_Y, 0.0, _FIRST_SPEED_MPS**2)
         self._linked_s, miss_m = self.time_s, self._first_at_second_m() - second.place_m
         innovation, rows = np.array((miss_m.real, miss_m.imag, wrap(first.yaw_rad - second.yaw_rad))), second.rows(3)
         rows[:, :3] = np.eye(3)

@@ -127,11 +127,11 @@ def claims(results: Results) -> list[Claim]:
 
 
 def searches() -> list[Search]:
-    """The cost is the product of the two errors that the claims compare."""
+    """The cost sums the two errors that the claims compare: 1 cm/s counts as much as 1 m."""
 
     def cost(seed: int, changes: Overrides) -> float:
         figures = _figures(run(robot(_ROBOT, changes), _samples(_ROWS, seed)))
-        return figures[_VELOCITY] * figures[_END]
+        return figures[_VELOCITY] / 0.01 + figures[_END] / 1.0
 
     theirs = ("slip_ratio", "side_slip_deg", "wheel_mismatch", "drift_m_per_sqrt_m", "drift_deg_per_sqrt_m")
     return [search(_EKF, _ROBOT, {}, cost, *theirs), search(_UKF, _ROBOT, _METHODS[_UKF], cost)]

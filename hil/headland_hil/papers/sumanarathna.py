@@ -45,13 +45,15 @@ TRIAL = Trial(
         "drive": Device(rate_hz=20),
     },
 )
-# From, until, and the share of the robot's motion that the left and the right encoder count. The GPS is lost meanwhile.
-_SLIPS = ((60.0, 68.0, 0.4, 0.45), (110.0, 116.0, 0.0, 0.0))
+# From, until, and the share of the robot's motion that the left and the right encoder count.
+_SLIPS = ((50.0, 58.0, 0.4, 0.45), (85.0, 91.0, 0.0, 0.0), (120.0, 126.0, 0.5, 1.0))
+# The GPS is lost about each slip; it does not come back just because the wheels grip again.
+_OUTAGES_S = [(from_s - 5.0, until_s + 8.0) for from_s, until_s, _, _ in _SLIPS]
 _LOOP = {"loop.rate_hz": 20}
 _UKF = ukf(
     "inertial",
     slip_ratio=0.015,
-    slip_distance_m=40.0,
+    slip_distance_m=10.0,
     side_slip_deg=0.5,
     path_noise_m_per_sqrt_m=0.005,
     track_error=0.05,
@@ -74,7 +76,8 @@ def in_sand(measurement: Measurement) -> Measurement | None:
     """The paper's slip: an encoder halts or counts less while the robot goes on. Its GPS gives positions alone."""
     slip = next((slip for slip in _SLIPS if slip[0] <= measurement.time_s < slip[1]), None)
     if isinstance(measurement, GnssFix):
-        return None if slip else replace(measurement, speed_mps=None, course_deg=None)
+        lost = any(from_s <= measurement.time_s < until_s for from_s, until_s in _OUTAGES_S)
+        return None if lost else replace(measurement, speed_mps=None, course_deg=None)
     if slip and isinstance(measurement, WheelRate):
         return replace(measurement, rate_radps=measurement.rate_radps * slip[2 if measurement.wheel == "left" else 3])
     return measurement
@@ -95,7 +98,7 @@ def measure(seed: int, out: Path | None) -> Figures:
     for method, track in tracks.items():
         error_m = track.position_error_m
         slipping = np.any([track.between(from_s, until_s) for from_s, until_s, _, _ in _SLIPS], axis=0)
-        figures[_RUN, method, "firm ground, m RMS"] = rms(error_m[track.between(0.0, _SLIPS[0][0])])
+        figures[_RUN, method, "firm ground, m RMS"] = rms(error_m[track.between(0.0, _OUTAGES_S[0][0])])
         figures[_RUN, method, "slip without GPS, m RMS"] = rms(error_m[slipping])
         figures[_RUN, method, "whole run, m RMS"] = rms(error_m)
         figures[_RUN, method, "truth in 95 % region, %"] = track.covered_percent()
@@ -148,7 +151,8 @@ def _plot(out: Path, ticks: list[Tick], tracks: dict[str, Track]) -> None:
             plot.set(title=title, xlabel="east (m)", ylabel="north (m)")
             plot.set_aspect("equal", "datalim")
     with plots.figure(out / "sumanarathna-errors.png", PAPER.title, 1, 1, 4.0) as (plot,):
-        plots.shade(plot, [slip[:2] for slip in _SLIPS], "slip without GPS")
+        plots.shade(plot, _OUTAGES_S, "no GPS")
+        plots.shade(plot, [slip[:2] for slip in _SLIPS], "encoders slip", "0.78")
         for method in _METHODS:
             plot.plot(truth.time_s, tracks[method].position_error_m, color=colors[method], label=method, linewidth=1)
         second = [estimate.extras["algorithm"] == "II" for estimate in tracks["switch"].estimates]

@@ -20,6 +20,7 @@ _SHORTEST_STEP_S = 0.015  # Readings closer than this share one prediction.
 _LONGEST_STEP_S = 0.1
 _MOST_STEPS = 50
 _OLDEST_S = 2.5
+_FIRST_SAMPLES_S = 0.5
 _LARGEST: dict[type[m.Measurement], tuple[tuple[str, float], ...]] = {
     m.WheelSpeed: (("speed_mps", 100.0),),
     m.GroundSpeed: (("speed_mps", 100.0),),
@@ -65,7 +66,7 @@ class PaperEstimator(Estimator):
     def __init__(self, config: Config) -> None:
         self.inputs = Inputs(config)
         self.fusing = {name: sensor.fusing for name, sensor in config.sensors.items()}
-        self.time_s = -inf
+        self.time_s = self._first_s = -inf
         self._unused = [name for name, sensor in config.sensors.items() if sensor.roles.isdisjoint(self.roles)]
         self._absurd: dict[str, tuple[float, str]] = {}  # By sensor: when, and what.
 
@@ -83,9 +84,14 @@ class PaperEstimator(Estimator):
     @abstractmethod
     def belief(self) -> Belief: ...
 
+    @property
+    def just_started(self) -> bool:
+        """So that a sensor not yet heard is not yet silent."""
+        return self.time_s - self._first_s < _FIRST_SAMPLES_S
+
     def step(self, now_s: float, readings: Sequence[m.Reading]) -> Belief:
         if self.time_s == -inf:
-            self.time_s = self.inputs.time_s = now_s
+            self.time_s = self.inputs.time_s = self._first_s = now_s
         try:
             with np.errstate(all="raise", under="ignore"):
                 for sensor, measurement in sorted(readings, key=lambda reading: reading[1].time_s):

@@ -12,6 +12,7 @@ from headland.estimators.paper_parts.pose_filter import PoseFilter
 
 V_L, V_Y, SIZE = 3, 4, 5
 _UNKNOWN_SPEED_MPS = 10.0
+_DERIVED_TILT_DENSITY = 2 * 0.1**2 * 3.0  # Such a tilt leaves about 0.1 m/s² of gravity in, for 3 s at a time.
 _BLIND_DENSITY = 2.0**2, 2.0**2, 0.5**2  # Of the two accelerations and the yaw rate, while their sensor is silent.
 
 
@@ -29,10 +30,12 @@ class InertialFilter(PoseFilter):
         acceleration, r = 0j, 0.0
         if ax and ay:
             acceleration = complex(ax.value, ay.value)
-            density[0] = density[1] = ax.fusing.accel_noise_mps2**2 * ax.period_s
+            density[:2] = ax.density(ax.fusing.accel_noise_mps2), ay.density(ax.fusing.accel_noise_mps2)
             bias[0] = bias[1] = ax.fusing.accel_bias_mps2
+            if inputs.tilt and not inputs.tilt_is_measured:
+                density[:2] = density[0] + _DERIVED_TILT_DENSITY, density[1] + _DERIVED_TILT_DENSITY
         if gyro:
-            r, density[2] = gyro.value, gyro.fusing.gyro_noise_radps**2 * gyro.period_s
+            r, density[2] = gyro.value, gyro.density(gyro.fusing.gyro_noise_radps)
             bias[2] = hypot(gyro.fusing.gyro_bias_radps, gyro.fusing.gyro_scale_error * r)
         self.yaw_rate_radps = r
         self.yaw_rate_variance = gyro.fusing.gyro_noise_radps**2 + bias[2] ** 2 if gyro else 1.0

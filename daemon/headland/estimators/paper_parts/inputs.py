@@ -12,6 +12,7 @@ _SHORTEST_TIMEOUT_S = 0.5
 _MISSED_SAMPLES = 3.5
 _LONGEST_PERIOD_S = 1.0
 _PERIOD_AVERAGING = 0.1
+_CLEAR_CHANGE_SIGMAS = 4.0
 
 
 class Held:
@@ -19,7 +20,7 @@ class Held:
 
     def __init__(self, sensor: str, fusing: Fusing) -> None:
         self.sensor, self.fusing = sensor, fusing
-        self.value = 0.0
+        self.value = self._change = 0.0
         self.time_s = self.expires_s = -inf
         self.period_s = 0.1
         self._count = 0
@@ -28,6 +29,7 @@ class Held:
         gap_s = time_s - self.time_s
         if gap_s < 0:
             return
+        self._change = value - self.value if gap_s <= _LONGEST_PERIOD_S else 0.0
         if gap_s <= _LONGEST_PERIOD_S:
             self._count += 1
             self.period_s += (gap_s - self.period_s) * max(1 / self._count, _PERIOD_AVERAGING)
@@ -35,12 +37,17 @@ class Held:
         timeout_s = self.fusing.timeout_s or max(_SHORTEST_TIMEOUT_S, _MISSED_SAMPLES * self.period_s)
         self.expires_s = time_s + self.fusing.latency_s + timeout_s
 
+    def density(self, noise: float) -> float:
+        """Of the error of its integral: the noise, and what is missed by holding it while it clearly changes."""
+        return (noise**2 + max(self._change**2 - (_CLEAR_CHANGE_SIGMAS * noise) ** 2, 0.0)) * self.period_s
+
 
 class Inputs:
     """By quantity, and by wheel where there is one. Of two sensors of a quantity, the first serves while it lives."""
 
     def __init__(self, config: Config) -> None:
         self.tilt: m.Tilt | None = None
+        self.tilt_is_measured = bool(config.sensors_for("tilt"))  # Else it is worked out from the accelerometer.
         self._fusing = {name: sensor.fusing for name, sensor in config.sensors.items()}
         self._held: dict[tuple[str, str], Held] = {}
         self.time_s = -inf
