@@ -18,7 +18,7 @@ _TOLERATED_DROPS = 0.2  # For each measurement.
 _SILENCE = {
     "port": "check the device's power, that its TX goes to our RX, and that it sends without being asked",
     "tcp": "check that the device streams on this port",
-    "can": "check the bit rate, wiring and termination, and that the devices are on and send without being asked",
+    "can": "switch the devices' status frames on (a VESC's are off by default), and check power, bit rate and wiring",
     "listen": "start the sender, and have its PUSH socket connect here",
 }
 

@@ -108,7 +108,7 @@ def _driver(args: argparse.Namespace) -> tuple[AnyDriver, str | None]:
     name = args.format and choice(args.format, driver_names(), "--format")
     keys, bus = {}, None
     if args.config:
-        sensor = _sensor(load(args.config), args.sensor, name)
+        sensor = _sensor(load(args.config, observable=False), args.sensor, name)
         name, keys = sensor.driver, msgspec.to_builtins(sensor.settings)
         bus = sensor.link.can if isinstance(sensor.link, CanLink) else None
     elif args.sensor or not name:

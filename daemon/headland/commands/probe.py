@@ -37,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if not 0 < args.duration <= _LONGEST_S:
         raise InputError(f"--duration is {args.duration:g}; give seconds, above 0 and up to {_LONGEST_S}")
-    config = load(args.config)
+    config = load(args.config, observable=False)
     survey = Survey(config)
     if not survey.decoders.links:
         raise InputError(f"{config.name} has only sensors for drive folders; give one with devices")

@@ -88,7 +88,8 @@ class Epochs:
         self._early_errors = (inf, inf, Report())  # The clock and arrival of a GST that came before its epoch.
         self._last_errors = (0.0, "", Report())  # The clock and quality of the last fix that had one.
         self._period_s = 1.0
-        self._heard_s = -inf
+        self._last_byte_s = -inf
+        self._burst_has_epoch = False
         self._has_fix = True
         self._frozen = False
 
@@ -99,12 +100,17 @@ class Epochs:
         self._early.clear()
         self._calendar.forget_date()
 
+    def bytes_came(self, arrival_s: float) -> None:
+        if arrival_s - self._last_byte_s > self._period_s / 2:
+            self._burst_has_epoch = False
+        self._last_byte_s = arrival_s
+
     def take(
         self, arrival_s: float, kind: str, fields: list[str], out: list[Measurement], drop: Callable[[str], Any]
     ) -> None:
         """Raises ValueError on a bad field."""
-        pause_s, self._heard_s = arrival_s - self._heard_s, arrival_s
         if kind in _POSITIONS:
+            self._burst_has_epoch = True
             self._position(arrival_s, kind, fields, out, drop)
         elif kind == "GST":
             self._errors(arrival_s, fields)
@@ -113,16 +119,15 @@ class Epochs:
                 self._calendar.set_date(fields[3], fields[2], fields[1], clock_s)
         else:
             report = reports.vtg(fields) if kind == "VTG" else reports.gsa(fields)
-            if self._epoch is None or pause_s > self._period_s / 2:
+            if self._epoch is None or not self._burst_has_epoch:
                 self._early[kind] = (arrival_s, report)
             else:
-                self._early.pop(kind, None)
                 self._add(self._epoch, kind, arrival_s, report)
         epoch = self._epoch
         if epoch and not epoch.settled and epoch.number >= _LEARNING_EPOCHS and not self._awaited(epoch):
             self._settle(epoch, out, drop)
 
-    def flush(self, now_s: float, last_byte_s: float, out: list[Measurement], drop: Callable[[str], Any]) -> None:
+    def flush(self, now_s: float, out: list[Measurement], drop: Callable[[str], Any]) -> None:
         epoch = self._epoch
         if epoch is None or epoch.settled:
             return
@@ -130,7 +135,7 @@ class Epochs:
         usual_s = max((rhythm.delay_s for rhythm in self._awaited(epoch)), default=0.0)
         if epoch.number < _LEARNING_EPOCHS:
             usual_s = max(usual_s, _FIRST_WAIT_S)
-        if waited_s > _LONGEST_WAIT_S or (waited_s > usual_s + _GRACE_S and now_s - last_byte_s > _GRACE_S):
+        if waited_s > _LONGEST_WAIT_S or (waited_s > usual_s + _GRACE_S and now_s - self._last_byte_s > _GRACE_S):
             self._settle(epoch, out, drop)
 
     def _position(

@@ -60,7 +60,7 @@ def gns(fields: list[str]) -> Report:
 
 def _position(fields: list[str], first: int, status: str, mode: str) -> Report:
     quality = _BY_LETTER.get(mode or "A")
-    return Report("", place_deg(fields, first), quality) if quality and status == "A" else _refused(mode)
+    return Report("", place_deg(fields, first), quality) if quality and status in ("A", "D") else _refused(mode)
 
 
 def _moving(report: Report, knots: str, course: str) -> Report:

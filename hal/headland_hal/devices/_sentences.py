@@ -48,7 +48,7 @@ class Splitter:
             body = match[1].decode()
             kind = body[2:5]
             if not match[2] and (self._require_checksum or not match[3]):
-                drop(f"a {body.partition(',')[0]} sentence is cut short, too long or has no checksum")
+                drop(f"a ${body.partition(',')[0]} sentence is cut short, too long or has no checksum")
                 continue
             try:
                 if kind in self._kinds and body[5:6] == "," and body[0] != "P":
@@ -57,7 +57,7 @@ class Splitter:
                 elif match[2] and pynmea2.NMEASentence.checksum(body) != int(match[2], 16):
                     raise pynmea2.ParseError("", body)
             except pynmea2.ParseError:
-                drop(f"a {body.partition(',')[0]} sentence has a bad checksum; check the cable and the baud rate")
+                drop(f"a ${body.partition(',')[0]} sentence has a bad checksum; check the cable and the baud rate")
         return sentences
 
 

@@ -37,7 +37,6 @@ class Nmea(Driver[NmeaSettings, Chunk]):
         super().__init__(settings)
         self._splitter = Splitter(settings.sentences or _ALL_KINDS, settings.require_checksum)
         self._epochs = _epochs.Epochs(settings.earliest_year)
-        self._last_byte_s = -inf
         self._heading_kind = _HEADINGS[-1]
         self._heading_s = -inf
         self._heading_text = ""
@@ -47,7 +46,7 @@ class Nmea(Driver[NmeaSettings, Chunk]):
 
     def decode(self, record: Chunk) -> Sequence[Measurement]:
         out: list[Measurement] = []
-        self._last_byte_s = record.time_s
+        self._epochs.bytes_came(record.time_s)
         for time_s, talker, kind, fields in self._splitter.split(record.time_s, record.data, self.drop):
             if self.settings.talker not in (None, talker):
                 continue
@@ -64,7 +63,7 @@ class Nmea(Driver[NmeaSettings, Chunk]):
 
     def flush(self, now_s: float) -> Sequence[Measurement]:
         out: list[Measurement] = []
-        self._epochs.flush(now_s, self._last_byte_s, out, self.drop)
+        self._epochs.flush(now_s, out, self.drop)
         return out
 
     def link_changed(self, state: LinkState) -> None:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from math import inf
 from typing import Literal
 
 import msgspec
@@ -73,6 +74,12 @@ class Ops243(Driver[Ops243Settings, Chunk]):
         elif not self.settings.approaching_is_positive:
             speed_mps = -speed_mps
         return (GroundSpeed(time_s, speed_mps),)
+
+    def flush(self, now_s: float) -> Sequence[Measurement]:
+        if now_s == inf and self._rest.strip():
+            self._rest = b""
+            self.drop("the last line has no end, so it may be cut short")
+        return ()
 
     def link_changed(self, state: LinkState) -> None:
         self._rest, self._mid_line = b"", True

@@ -35,6 +35,11 @@ _MODULES: dict[type[Link], str] = {
 }
 
 
+def _opener(link: Link) -> Callable[[Any], Transport]:
+    opener: Callable[[Any], Transport] = importlib.import_module(f"{__package__}.{_MODULES[type(link)]}").open_link
+    return opener
+
+
 def _fault(error: Exception) -> str:
     return str(error) if isinstance(error, LinkError) else f"the device's library failed: {error!r}"
 
@@ -51,9 +56,7 @@ class _Keeper:
         self.fault = ""  # As last reported.
         self._stopping = Event()
         self._wake = wake
-        # Imported here: on the thread, an import would hold the interpreter for many ticks.
-        module = importlib.import_module(f"{__package__}.{_MODULES[type(link)]}")
-        self._open: Callable[[Any], Transport] = module.open_link
+        self._open = _opener(link)
         self.thread = Thread(target=self._keep, args=(predecessor,), name=key, daemon=True)
         self.thread.start()
 
@@ -113,6 +116,8 @@ class Inputs:
     def update(self, links: Mapping[str, Link] | Iterable[Link]) -> None:
         """Change to these links. Those that are the same stay open, and report their state again."""
         wanted = dict(links) if isinstance(links, Mapping) else {link.key: link for link in links}
+        for link in wanted.values():  # Imports take many ticks: not on a thread, and not while input piles up.
+            _opener(link)
         before, self._keepers = self._keepers, {}
         for key, keeper in before.items():
             if wanted.get(key) == keeper.link:

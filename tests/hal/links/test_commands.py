@@ -132,7 +132,7 @@ def test_probe_tells_each_fault_and_its_cure(probe, port, repeat, nmea, monkeypa
         "binary": (nmea_on, b"\xb5\x62\x01\x07" + bytes(40), "switch its NMEA output on"),
         "indoors": (nmea_on, nmea("GPGGA,,,,,,0,00,99.99,,,,,,"), "open sky"),
         "no_accel": ('driver = "witmotion"\nport = "{}"', wit, "nothing usable came for accel"),
-        "status_off": (vesc_on + slcan, b"", "tatus"),
+        "status_off": (vesc_on + slcan, b"", "status frames on"),
         "other_node": (vesc_on + slcan, b"T0000092A8FFFFF4480034FF06\r", "42"),
         "one_wheel": (vesc_on + slcan, b"T000009058FFFFF4480034FF06\r", "wheel right"),
         "alone": (vesc_on + slcan + "listen_only = true", b"", "remove listen_only"),

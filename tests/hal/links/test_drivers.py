@@ -74,10 +74,11 @@ def test_ops243_lines_that_are_no_speed(driver, line, dropped):
     assert not radar.decode(Chunk(1, f"{line}\r\n".encode())) and radar.dropped == dropped
 
 
-def test_ops243_opened_mid_line(driver):
+def test_ops243_opened_or_cut_mid_line(driver):
     radar = driver("ops243")
     radar.link_changed(LinkState(0))
-    assert [it.speed_mps for it in radar.decode(Chunk(1, b"25\r\n-1.25\r\n"))] == [-1.25]
+    assert [it.speed_mps for it in radar.decode(Chunk(1, b"25\r\n-1.25\r\n-1"))] == [-1.25]
+    assert not radar.flush(inf) and "cut short" in radar.last_drop
 
 
 @pytest.mark.parametrize(("settings", "speed_mps"), [({}, 1.5), ({"pulses_per_m": 195, "beam_angle_deg": 60}, 2.0)])

@@ -183,6 +183,14 @@ def test_a_fix_comes_whole_with_the_last_sentence_that_adds_to_it(driver, nmea, 
             assert (fix.time_s, fix.epoch_s, knots(fix), fix.sigma_n_m) == (t, t, t, t)
 
 
+def test_a_vtg_behind_slow_satellite_lists_stays_with_its_epoch(driver, nmea):
+    receiver, fixes = driver("nmea"), []
+    for t in range(1, 6):
+        for k, body in enumerate([gga(t), *["GPGSV,3,1,12"] * 17, vtg(t)]):
+            fixes += [*receiver.flush(t + k * 0.04), *receiver.decode(Chunk(t + k * 0.04, nmea(body)))]
+    assert [knots(fix) for fix in fixes] == [1, 2, 3, 4, 5]
+
+
 def test_a_slower_sentence_is_awaited_only_when_it_is_due(driver, nmea):
     receiver = driver("nmea")
     for k in range(60):

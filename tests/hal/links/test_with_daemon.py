@@ -64,7 +64,8 @@ def test_iio_and_pulses(daemon, iio_device, gpio_chip, repeat, mode):
 
     repeat(send)
     until = daemon(
-        f'[sensors.imu]\ndriver = "iio"\niio = "mpu6050"\niio_root = "{imu.root}"\niio_mode = "{mode}"\nuse = ["gyro"]\n'
+        f'[sensors.imu]\ndriver = "iio"\niio = "mpu6050"\niio_root = "{imu.root}"\n'
+        f'iio_mode = "{mode}"\nuse = ["gyro"]\n'
         f'[sensors.radar]\ndriver = "pulses"\ngpio = "{gpio_chip.path}"\nline = 17\n',
         gpio_chip.PATCH,
     )
