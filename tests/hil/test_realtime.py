@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 import tty
 from contextlib import ExitStack
 from select import select
@@ -15,6 +16,7 @@ import pytest
 from headland.config import load
 from headland.errors import HeadlandError
 from headland_hil.cli import main
+from headland_hil.faults import ClockStep
 from headland_hil.realtime.daemon import LocalDaemon
 from headland_hil.realtime.processes import Child
 from headland_hil.robots import API2
@@ -51,6 +53,21 @@ def test_the_daemon_is_given_the_same_robot(tmp_path):
     assert (copy.vehicle, copy.estimator, copy.origin) == (config.vehicle, config.estimator, config.origin)
     for name, sensor in config.sensors.items():
         assert (copy.sensors[name].fusing, copy.sensors[name].settings) == (sensor.fusing, sensor.settings)
+
+
+def test_a_clock_step_reaches_the_wall_clock_and_no_other(tmp_path):
+    step = ClockStep(1e8)
+    with ExitStack() as stack:
+        daemon = LocalDaemon(load(API2), (step,), tmp_path, stack)
+        script = "import time\nwhile True: input(); print(time.time(), time.monotonic(), flush=True)"
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
+        clock = stack.enter_context(subprocess.Popen([sys.executable, "-c", script], env=daemon._environment, **pipes))
+        stack.callback(clock.kill)
+        for faults, offset_s in (([], 0), ([step], 1e8)):
+            daemon.afflict(faults)
+            print(file=clock.stdin)
+            wall_s, monotonic_s = map(float, clock.stdout.readline().split())
+            assert (wall_s - time.time(), monotonic_s - time.monotonic()) == pytest.approx((offset_s, 0), abs=60)
 
 
 def test_a_process_that_dies_is_reported_in_its_own_words(tmp_path):

@@ -96,7 +96,9 @@ def run(args: argparse.Namespace) -> int:
             if frame.valid:
                 frames.append(frame)
             error = f", estimate {100 * frame.position_error_m:.1f} cm off" if frame.valid else ""
-            advance(frame.time_s, f"at {frame.x_m:4.1f} m east, {frame.y_m:4.1f} m north: {frame.estimate.mode}{error}")
+            advance(
+                frame.time_s, f"at {frame.x_m:z4.1f} m east, {frame.y_m:z4.1f} m north: {frame.estimate.mode}{error}"
+            )
     summary = _summary(frames, spectator, plot, trial.duration_s, (folder / "demo.png").absolute())
     plot.save(Path(summary.plot))
     print(msgspec.json.encode(summary).decode() if args.json else _table(summary))

@@ -34,6 +34,11 @@ class Leg(Table, frozen=True):
     def steered(self) -> bool:
         return self.speed_mps != 0 and self.yaw_rate_degps is None
 
+    @property
+    def curvature(self) -> float:
+        """Radians of yaw for each metre ahead."""
+        return copysign(1 / self.radius_m, self.turn_deg * self.speed_mps) if self.turn_deg and self.radius_m else 0.0
+
 
 class Route(Table, frozen=True):
     legs: Annotated[tuple[Leg, ...], Meta(min_length=1, max_length=1000)]
@@ -53,7 +58,9 @@ def crop_rows(length_m: float = 20.0, spacing_m: float = 4.0, speed_mps: float =
 class Follower:
     """Keeps a point on the route abreast of the robot, and steers the offset from it to nothing, critically damped."""
 
-    def __init__(self, route: Route) -> None:
+    def __init__(self, route: Route, lead_s: float = 0.0) -> None:
+        """It begins and ends each turn `lead_s` early, to make up for the steering's lag."""
+        self._lead_s = lead_s
         self.offset_m = 0.0  # To the left of the route.
         self._route = route
         self._index = 0
@@ -62,8 +69,11 @@ class Follower:
 
     @property
     def leg(self) -> Leg | None:
+        return self._leg_at(self._index)
+
+    def _leg_at(self, index: int) -> Leg | None:
         legs = self._route.legs
-        return legs[self._index % len(legs)] if self._route.repeat or self._index < len(legs) else None
+        return legs[index % len(legs)] if self._route.repeat or index < len(legs) else None
 
     def steer(self, step_s: float, x_m: float, y_m: float, yaw_rad: float) -> Twist:
         leg = self.leg or Leg(for_s=inf)
@@ -86,8 +96,7 @@ class Follower:
         return Twist(speed_mps * cos(self._crab_rad), speed_mps * sin(self._crab_rad), self._yaw_rate_radps)
 
     def _track(self, leg: Leg, length_m: float, x_m: float, y_m: float, yaw_rad: float) -> float:
-        forwards = copysign(1.0, leg.speed_mps)
-        curvature = forwards * copysign(1 / leg.radius_m, leg.turn_deg) if leg.turn_deg and leg.radius_m else 0.0
+        forwards, curvature = copysign(1.0, leg.speed_mps), leg.curvature
         course_rad = self._yaw_rad + self._crab_rad
         east_m, north_m = x_m - self._x_m, y_m - self._y_m
         ahead_m = east_m * cos(course_rad) + north_m * sin(course_rad)
@@ -98,6 +107,8 @@ class Follower:
         self._yaw_rad += curvature * ahead_m
         self._covered_m += forwards * ahead_m
         speed_mps = self._speed_mps
+        if length_m - self._covered_m < self._lead_s * abs(speed_mps):
+            curvature = (self._leg_at(self._index + 1) or leg).curvature
         look_m = max(_SHORTEST_LOOK_M, _LOOK_S * abs(speed_mps))
         approach_rad = max(-1.0, min(1.0, self.offset_m / (2 * look_m))) * copysign(1.0, speed_mps)
         return (

@@ -13,10 +13,11 @@ from headland_hil.plant.route import Follower, Route
 from headland_hil.plant.state import Twist
 
 _LONGEST_STEP_S = 0.1
+_STEERING_LAG_S = 0.17  # The servos, the tyres and the loop itself.
 
 
 def follow(estimates: str, commands: str, route: Route) -> None:
-    follower, last_s = Follower(route), 0.0
+    follower, last_s = Follower(route, _STEERING_LAG_S), 0.0
     with Client(estimates) as client, zmq.Context() as context, context.socket(zmq.PUSH) as robot:
         robot.setsockopt(zmq.CONFLATE, 1)
         robot.connect(commands)
