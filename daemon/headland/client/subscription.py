@@ -75,7 +75,8 @@ class Subscription:
 
     def likely_age_s(self, message: Estimate) -> float:
         """Across hosts it is short by the quickest delivery, where `age_s` is long by the wait for an answer."""
-        return max(self._clock.earliest_s(local_s()) - message.time_s, 0.0) if self._clock else self.age_s(message)
+        least_s = self._clock.earliest_s(local_s()) - message.time_s if self._clock else inf
+        return min(max(least_s, 0.0), self.age_s(message))
 
     def stale(self, message: Estimate | Health | None, kind: str, limit_s: float) -> StaleError:
         age_s = self.age_s(message) if message else inf

@@ -12,7 +12,7 @@ import os
 import pickle
 import sys
 from collections import deque
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from types import SimpleNamespace
 from typing import Any
 
@@ -63,7 +63,7 @@ def _keyword_struct(kind: Any, values: dict[str, Any]) -> Any:
 _PLAIN: dict[tuple[str, str], Any] = {
     **{("builtins", kind.__name__): kind for kind in (complex, frozenset, set, slice)},
     ("collections", "deque"): deque,
-    (type(Path()).__module__, "PosixPath"): type(Path()),
+    (type(Path()).__module__, "PosixPath"): PurePosixPath,  # Without the methods that touch files.
     ("msgspec._utils", "rebuild"): _keyword_struct,
     (__name__, "_numbers"): _numbers,
 }

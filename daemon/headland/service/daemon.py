@@ -102,7 +102,6 @@ class Daemon:
             raise
         outlets.publish(b"estimate", self._encode(estimate))
         self._pace.took(monotonic() - started_s)
-        os.sched_yield()  # ZeroMQ's thread may be waiting for this core, with the estimate in its hands.
 
         self._notifier.ticked(now_s)
         if pipeline.fusion.health_changed() or now_s >= self._health_s:

@@ -10,6 +10,7 @@ from headland.messages import Estimate
 from headland.service.news import position_sigma_m
 
 _KNOTS_PER_MPS = 3600 / 1852
+_SATELLITES = 12  # A fused pose has no such count, but without one gpsd reports no fix.
 _RTK_SIGMA_M = 0.05
 _SLOWEST_COURSE_MPS = 0.05
 _MINUTE_UNITS = 10**7  # 0.2 mm; it keeps every sentence within NMEA's 82 characters.
@@ -37,7 +38,7 @@ def _bodies(estimate: Estimate, plane: Plane | None) -> list[str]:
     knots = f"{speed_mps * _KNOTS_PER_MPS:.3f}"
     return [
         f"GPRMC,{clock},A,{place},{knots},{course},{date},,,{letter}",
-        f"GPGGA,{clock},{place},{quality},,,,M,,M,,",
+        f"GPGGA,{clock},{place},{quality},{_SATELLITES},,,M,,M,,",
         f"GPVTG,{course},T,,M,{knots},N,{speed_mps * 3.6:.3f},K,{'E' if letter == 'E' else 'A'}",
         f"GPHDT,{_bearing(yaw_rad - east_rad)},T",
         f"GPGST,{clock},,{_error_ellipse(estimate.covariance)},",

@@ -1,5 +1,6 @@
 """A configuration with all that it needs from the disk, so that putting it into effect reads no file."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from headland.handover import Robot, robot_of
 from headland.pipeline import Pipeline
 from headland.recording.format import essence_of, named_files
 from headland.service.outlets import Binding, bindings_of
+from headland.service.state import state_path
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ def prepare(path: Path, run_id: str) -> Setup:
             f'{config.name}: every sensor has driver = "csv", which is for `headland replay`; '
             "give them the drivers and links of real devices"
         )
+    if (state := state_path(config)) and os.path.realpath(state) == os.path.realpath(path):
+        raise ConfigError(f'{config.name}: state.file is this configuration; give another, such as "state.json"')
     files = named_files(config)
     essence = essence_of(config, files)
     return Setup(config, files, essence, robot_of(config), bindings_of(config), Pipeline(config, run_id))

@@ -113,6 +113,15 @@ def load_state(path: Path | None, robot: Robot) -> Memory:
     return state.memory
 
 
+def _make_way(path: Path, robot: Robot) -> None:
+    """A reload may name a file that was never loaded, and that is not this robot's to replace."""
+    try:
+        if path.exists():
+            _read(path, robot)
+    except InputError as error:
+        log(WARNING, "state", f"{error}; {_set_aside(path)}", file=path)
+
+
 class StateKeeper:
     """Saves on the interval, and at once when there is a new origin or a command."""
 
@@ -163,6 +172,8 @@ class StateKeeper:
         try:
             if self.path.exists() and not self.path.is_file():
                 raise OSError(0, "it is not a plain file")
+            if self._written is None:
+                _make_way(self.path, state.robot)
             write_state(self.path, state)
             self._written, self._failure = state, ""
         except OSError as error:

@@ -6,6 +6,7 @@ import math
 import operator
 import os
 import signal
+import socket
 import subprocess
 import sys
 import threading
@@ -218,7 +219,5 @@ class Rig:
 
 
 def free_port():
-    import socket
-
     with socket.create_server(("127.0.0.1", 0)) as server:
         return server.getsockname()[1]

@@ -7,6 +7,7 @@ import threading
 import time
 
 import msgspec
+import pymap3d
 import pytest
 import zmq
 
@@ -14,7 +15,7 @@ from headland.cli import main
 from headland.client import AsyncClient, Client, Estimate, Health, StaleError, extrapolate
 from headland.errors import InputError
 
-from .rig import PATIENCE_S, error_m, free_port, pose, wait_for
+from .rig import CENTRE, PATIENCE_S, error_m, free_port, pose, wait_for
 
 
 def estimate_at(time_s, run_id="a", seq=0, **fields):
@@ -146,10 +147,6 @@ def test_no_daemon_is_an_error_with_a_cure(folder, capsys, monkeypatch):
 
 
 def test_extrapolation_follows_the_arc():
-    import pymap3d
-
-    from .rig import CENTRE
-
     x_m, y_m, yaw_rad = pose(3)
     lat_deg, lon_deg, _ = pymap3d.enu2geodetic(x_m, y_m, 0, *CENTRE)
     place = {"x_m": x_m, "y_m": y_m, "yaw_rad": yaw_rad, "lat_deg": lat_deg, "lon_deg": lon_deg}

@@ -91,7 +91,11 @@ def test_gpsd_follows_the_robot_and_loses_the_fix_when_the_estimate_is_invalid(r
         with contextlib.suppress(ConnectionRefusedError):
             return socket.create_connection(("127.0.0.1", port), PATIENCE_S)
 
-    gpsd = subprocess.Popen([program, "-N", "-b", "-S", str(port), f"tcp://127.0.0.1:{source}"])
+    apart = {
+        "DBUS_SYSTEM_BUS_ADDRESS": f"unix:path={rig.folder}/no-bus",
+        "GPSD_SHM_KEY": "0x48444c44",
+    }  # From the machine's own.
+    gpsd = subprocess.Popen([program, "-N", "-b", "-S", str(port), f"tcp://127.0.0.1:{source}"], env=apart)
     try:
         with wait_for(connected) as connection, connection.makefile() as lines:
             connection.sendall(b'?WATCH={"enable":true,"json":true};')
@@ -107,5 +111,5 @@ def test_gpsd_follows_the_robot_and_loses_the_fix_when_the_estimate_is_invalid(r
             rig.driving = False
             assert "lat" not in next(fix for fix in fixes if fix["mode"] < 2)
     finally:
-        gpsd.kill()
+        gpsd.terminate()
         gpsd.wait()

@@ -9,7 +9,9 @@ import random
 import shutil
 import threading
 import types
+from pathlib import Path
 
+import headland_conf
 import msgspec
 import numpy as np
 import pytest
@@ -21,6 +23,7 @@ from headland.cli import main
 from headland.config import load
 from headland.config.service import Record
 from headland.errors import InputError
+from headland.pipeline import Pipeline
 from headland.recording import snapshot, writer
 from headland.recording.reader import files_of
 from headland.requests import ClearCalibration, SetOrigin, SetPose
@@ -73,10 +76,16 @@ def test_the_same_configuration_with_other_ports_is_bit_for_bit_too(drive):
     assert bits(replayed) == bits(drive.live[-len(replayed) :])
 
 
-@pytest.mark.parametrize("kind", ["bisgaard_ekf"])
-def test_an_estimator_in_numpy_replays_bit_for_bit(tmp_path, monkeypatch, kind):
+@pytest.mark.parametrize("path", sorted(Path(headland_conf.__file__).parent.glob("*.toml")), ids=lambda path: path.stem)
+def test_every_example_robot_has_a_snapshot_that_loads(path):
+    pipeline = Pipeline(load(path))
+    pipeline.tick(1.0)
+    assert bits(snapshot.load(b"".join(snapshot.dump(pipeline))).tick(1.02)) == bits(pipeline.tick(1.02))
+
+
+def test_an_estimator_in_numpy_replays_bit_for_bit(tmp_path, monkeypatch):
     monkeypatch.setattr(writer, "LARGEST_FILE_BYTES", 40_000)
-    text = ON_CAN + f'[estimator]\ntype = "{kind}"\n'
+    text = ON_CAN + '[estimator]\ntype = "bisgaard_ekf"\n'
     live = VirtualRun(load(write_on_can(tmp_path, text))).drive(5).finish()
     files = files_of(tmp_path / "recordings")
     assert len(files) > 1

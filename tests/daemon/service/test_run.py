@@ -18,6 +18,8 @@ import zmq
 from headland import recording
 from headland.cli import main
 from headland.client import Client, Estimate, StaleError
+from headland.errors import ConfigError
+from headland.service.setup import prepare
 
 from .rig import GYRO_BIAS_RADPS, PATIENCE_S, SPEED_MPS, error_m, wait_for
 
@@ -86,6 +88,12 @@ def test_a_missing_key_file_exits_with_2(rig):
     assert rig.start().wait(PATIENCE_S) == 2
     assert "gone cannot be read" in rig.log
     assert "Traceback" not in rig.log
+
+
+def test_the_state_cannot_take_the_configurations_place(rig):
+    rig.configure('[state]\nfile = "robot.toml"')
+    with pytest.raises(ConfigError, match="is this configuration"):
+        prepare(rig.config, "")
 
 
 def test_systemd_is_told_and_what_is_refused_fails_soft(rig, capsys):

@@ -94,6 +94,16 @@ def test_it_is_written_seldom_and_keeps_the_pose_while_initialising(tmp_path, ro
     assert [each.memory.pose for each in offered] == [MEMORY.pose] * 3
 
 
+def test_a_file_that_was_never_loaded_is_not_overwritten(tmp_path, robot):
+    keeper, fusion = keeper_for(tmp_path, robot)
+    keeper.path.parent.mkdir()
+    keeper.path.write_text("notes")
+    keeper.save(fusion, fusion.step(0.0, []))
+    keeper.close(PATIENCE_S)
+    assert keeper.path.with_name("state.json.set-aside-1").read_text() == "notes"
+    assert load_state(keeper.path, robot()).origin == MEMORY.origin
+
+
 def test_a_stalled_or_failing_disk_is_reported_and_holds_nothing_up(tmp_path, robot, monkeypatch):
     def stalled_then_full(*_):
         moving.wait()

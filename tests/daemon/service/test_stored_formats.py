@@ -9,7 +9,7 @@ from pathlib import Path
 import msgspec
 import pytest
 
-from headland import recording
+from headland import messages, recording, requests
 from headland.config import load
 from headland.fusion import Fusion
 from headland.handover import robot_of
@@ -53,3 +53,11 @@ def test_the_recordings_run_again_with_their_commands(release, monkeypatch):
         assert [(each.seq, each.time_s) for each in again] == [(each.seq, each.time_s) for each in live]
         assert (len(live) > 100, again[-1].mode, again[-1].y_m < -100) == (True, "aided", True)
         assert math.dist((again[-1].x_m, again[-1].y_m), (live[-1].x_m, live[-1].y_m)) < 0.1
+
+
+def test_the_wire_reference_names_every_field():
+    page = (FIXTURES.parents[1] / "docs" / "wire.md").read_text()
+    kinds = [kind for module in (messages, requests) for kind in vars(module).values() if isinstance(kind, type)]
+    fields = {field for kind in kinds for field in getattr(kind, "__struct_fields__", ())}
+    assert len(fields) > 50
+    assert not {field for field in fields if f"`{field}`" not in page}
