@@ -86,8 +86,7 @@ class LowWang(PaperEstimator):
                 self.pose.take_heading(sensor, measurement, self.fusing[sensor])
             case MapFix():  # Eqs. 13 and 14.
                 self._take_chord(sensor, measurement)
-                if self.pose.aligned:
-                    self.pose.take_fix(sensor, measurement, self.fusing[sensor], self.inputs.tilt)
+                self.pose.take_fix(sensor, measurement, self.fusing[sensor], self.inputs.tilt)
             case MapVelocity():
                 self._velocity_s = time_s
                 self._take_course(sensor, measurement)

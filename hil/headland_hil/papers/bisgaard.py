@@ -50,7 +50,7 @@ _METHODS: dict[str, Overrides] = {
         yaw_acceleration_radps2=0.2,
         slip_ratio=0.015,
         slip_distance_m=10.0,
-        steering_offset_error_deg=0.5,
+        steering_offset_error_deg=0.2,
     ),
 }
 _STIFFNESS = "log_cornering_factor"
@@ -74,6 +74,7 @@ def _figures(track: Track) -> dict[str, float]:
     return {
         _VELOCITY: rms(track.velocity_error_mps[track.between(_SETTLED_S)]),
         "position with RTK, cm RMS": 100 * rms(track.position_error_m[aided]),
+        "worst in the outage, m": float(track.position_error_m[track.between(_OUTAGE_S)].max()),
         _END: float(track.position_error_m[-1]),
         "truth in 95 % region, %": track.covered_percent(_SETTLED_S),
     }

@@ -28,18 +28,16 @@ TRIAL = Trial(
     duration_s=45.0,
     step_s=0.025,
     route=Route((Leg(for_s=2.0), Leg(1.0, turn_deg=720, radius_m=6.0)), acceleration_mps2=0.5),
-    field=Field("paved"),
     mismatch=EXACT,
     devices={"gps": Device(rate_hz=10, white_share=1.0), "imu": Device(rate_hz=20), "drive": Device(rate_hz=20)},
 )
 _SKIDS_S = [(14.0, 22.0), (30.0, 38.0)]
 _SKID_SOILS = (Soil(0.35, 1.0, 0.13, 0.04), Soil(0.35, 0.7, 0.13, 0.02))
-SKID_TRIAL = replace(
-    TRIAL,
-    field=Field(
-        "paved", tuple(Patch(s, from_s=t[0], until_s=t[1]) for s, t in zip(_SKID_SOILS, _SKIDS_S, strict=True))
-    ),
-)
+_MUD = {
+    "none": (),
+    "patches": tuple(Patch(s, from_s=t[0], until_s=t[1]) for s, t in zip(_SKID_SOILS, _SKIDS_S, strict=True)),
+    "all": (Patch(_SKID_SOILS[1]),),
+}
 # From, until, and how far a fix is thrown north, in metres; its speed is off by as much in m/s.
 _SPIKES = ((15.0, 15.1, 0.3), (22.0, 22.3, -0.5), (29.0, 29.5, 1.0), (36.0, 37.0, -2.0))
 _METRES_PER_DEG = 110_575.0
@@ -54,7 +52,8 @@ _UKF = ukf(
     side_slip_distance_m=3.0,
     steering_offset_error_deg=0.1,
 )
-_METHODS: dict[str, Overrides] = {_EKF: {}, "UKF": _UKF}
+_AS_PRINTED = {"estimator.side_slip_deg": 0.0}  # The paper takes the course to be the heading, but for its noise.
+_METHODS: dict[str, Overrides] = {_EKF: _AS_PRINTED, "UKF": _UKF}
 _NO_HEADING = {"sensors.heading": None}
 _BIASED = {"sensors.imu.gyro_bias_radps": _GYRO_BIAS_RADPS, "sensors.imu.accel_bias_mps2": _ACCEL_BIAS_MPS2}
 _RESIDUALS = {"east": "m", "north": "m", "velocity_east": "m/s", "velocity_north": "m/s", "heading": "rad"}
@@ -66,14 +65,14 @@ _BIASED_CIRCLE, _BIASED_SKID = "circle with multipath and unknown biases", "skid
 
 
 @cache
-def _path(skids: bool) -> list[State]:
-    return list(drive(robot(_ROBOT), SKID_TRIAL if skids else TRIAL))
+def _path(mud: str) -> list[State]:
+    return list(drive(robot(_ROBOT), replace(TRIAL, field=Field("paved", _MUD[mud]))))
 
 
 @lru_cache(16)
-def _samples(seed: int, skids: bool) -> list[Tick]:
-    config = robot(_ROBOT) if skids else robot(_ROBOT, _NO_HEADING)
-    return list(readings(config, TRIAL, _path(skids), seed))
+def _samples(seed: int, mud: str) -> list[Tick]:
+    config = robot(_ROBOT, _NO_HEADING) if mud == "none" else robot(_ROBOT)
+    return list(readings(config, TRIAL, _path(mud), seed))
 
 
 def _spike_m(time_s: float) -> float:
@@ -155,8 +154,17 @@ def _skid_figures(track: Track, skids: Array, truth: Array) -> dict[str, float]:
     return {_POSITION: _position_figures(track)[_POSITION], **errors}
 
 
+def _without_heading(seed: int, mud: str) -> tuple[Track, Array]:
+    """The EKF withholds δ2 here, so it is worked out from the velocity to show what it would be worth."""
+    ticks = altered(_samples(seed, mud), lambda sample: None if type(sample) is Heading else sample)
+    track = run(robot(_ROBOT, _AS_PRINTED, _NO_HEADING), ticks)
+    skids = estimated_skids(track)
+    skids[:, 2] = np.degrees(np.arctan2(track.estimated[:, 4], track.estimated[:, 3]))
+    return track, skids
+
+
 def measure(seed: int, out: Path | None) -> Figures:
-    circle, skids, residuals = _samples(seed, False), _samples(seed, True), Residuals()
+    circle, skids, residuals = _samples(seed, "none"), _samples(seed, "patches"), Residuals()
     spiked, truth = altered(circle, _multipath), true_skids(skids)
     experiments: dict[str, tuple[list[Tick], Overrides]] = {
         _CIRCLE: (circle, _NO_HEADING),
@@ -175,18 +183,17 @@ def measure(seed: int, out: Path | None) -> Figures:
                 _skid_figures(track, estimated_skids(track), truth) if skidding else _position_figures(track)
             )
     ungated = tracks[_MULTIPATH, "EKF, no gate"] = run(
-        robot(_ROBOT, _NO_HEADING, {"estimator.gate_sigma": 1e6}), spiked
+        robot(_ROBOT, _AS_PRINTED, _NO_HEADING, {"estimator.gate_sigma": 1e6}), spiked
     )
     rows[_MULTIPATH, "EKF, no gate"] = _position_figures(ungated)
     rows["residuals on the circle within 2σ, %", _EKF] = {n: residuals.within_two_sigma_percent(n) for n in _RESIDUALS}
 
-    blind = run(robot(_ROBOT, _NO_HEADING), altered(skids, lambda sample: None if type(sample) is Heading else sample))
-    blind_skids = estimated_skids(blind)
-    blind_skids[:, 2] = np.degrees(np.arctan2(blind.estimated[:, 4], blind.estimated[:, 3]))  # It is not published.
-    rows["skids, course for heading", _EKF] = _skid_figures(blind, blind_skids, truth)
+    blind = {mud: _without_heading(seed, mud) for mud in ("patches", "all")}
+    for mud, name in (("patches", "skids, course for heading"), ("all", "one steady skid, course for heading")):
+        rows[name, _EKF] = _skid_figures(*blind[mud], true_skids(_samples(seed, mud)))
     if out:
         _plot_circle(out, tracks, residuals)
-        _plot_skids(out, tracks, truth, blind_skids)
+        _plot_skids(out, tracks, truth, blind["patches"][1])
     return {(name, method, quantity): value for (name, method), row in rows.items() for quantity, value in row.items()}
 
 
@@ -215,7 +222,7 @@ def searches() -> list[Search]:
     """Q and R are the paper's figures, so little is left to tune. The cost is the sum of the claims' shares used."""
 
     def cost(seed: int, changes: Overrides) -> float:
-        skids = _samples(seed, True)
+        skids = _samples(seed, "patches")
         track = run(robot(_ROBOT, changes), skids)
         figures = _skid_figures(track, estimated_skids(track), true_skids(skids))
         return float(np.dot(list(figures.values()), (1 / 2, 1 / 0.03, 1, 1)))

@@ -27,7 +27,14 @@ def figure(path: Path, title: str, rows: int, columns: int, height_in: float = 3
         handles, labels = plot.get_legend_handles_labels()
         lines |= dict(zip(labels, handles, strict=True))
     page.suptitle(title)
-    page.legend(lines.values(), lines.keys(), loc="outside lower center", ncols=5, frameon=False, markerscale=3)
+    page.legend(
+        lines.values(),
+        lines.keys(),
+        loc="outside lower center",
+        ncols=max(3, 2 * columns),
+        frameon=False,
+        markerscale=3,
+    )
     page.savefig(path, dpi=100)
 
 
