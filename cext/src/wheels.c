@@ -68,7 +68,10 @@ void hl_compare_wheels(const hl_setup *setup, hl_state *state, const hl_event ev
                                     : -fabs(wheels[w].residual_mps);
     }
     const double typical_mps = heard ? lower_median(sorted_mps, heard) : 0;
+    /* In a turn, a track that is not yet learnt would pass for slip, and then never be learnt. */
+    const double track_sigma = setup->track == HL_NO_STATE ? 0 : sqrt(state->belief.P[setup->track][setup->track]);
+    const double doubt_per_s = 4 * track_sigma * fabs(state->belief.x[HL_YAW_RATE]);
     for (int w = 0; w < setup->wheel_count; w++)
         if (!isnan(outward_mps[w]))
-            wheels[w].excess_mps = fabs(outward_mps[w] - typical_mps);
+            wheels[w].excess_mps = hl_max(fabs(outward_mps[w] - typical_mps) - doubt_per_s * fabs(setup->wheel[w].y_m), 0);
 }

@@ -28,6 +28,7 @@ class Fusing(Table, frozen=True):
     position_noise_m: Sigma | None = None  # Without RTK, per axis, at HDOP 1. By default from GST or the quality.
     rtk_noise_m: Sigma | None = None  # The same with an RTK-fixed solution.
     position_error_time_s: Positive = 60.0  # How long a GNSS error lasts.
+    position_scatter_share: Annotated[float, Meta(ge=0.01, le=1)] = 0.3  # Of its sigma, what is new in every fix.
     velocity_noise_mps: Sigma | None = None  # By default from the fix quality.
 
     heading_noise_deg: Sigma = 1.0

@@ -9,8 +9,6 @@ from math import exp, sqrt
 
 import msgspec
 
-from headland.estimators.ukf.layout import LASTING_SHARE
-
 _TRACK_S = 5.0
 _WINDOW_S = 240.0
 _WINDOW_PAIRS = 40
@@ -83,8 +81,8 @@ class Fit(msgspec.Struct, frozen=True):
 
 
 class Aligner:
-    def __init__(self, error_time_s: float) -> None:
-        self._error_time_s = error_time_s
+    def __init__(self, error_time_s: float, lasting_share: float) -> None:
+        self._error_time_s, self._lasting_share = error_time_s, lasting_share
         self._pairs: list[tuple[float, complex, complex, float]] = []  # Time, reckoned, fixed, sigma.
 
     def clear(self) -> None:
@@ -122,8 +120,8 @@ class Aligner:
             # The lasting error tilts the line of fixes by as much as it changes from one end to the other.
             changed = 2 * (1 - exp(-(pairs[-1][0] - pairs[0][0]) / self._error_time_s))
             scatter = sum(w * abs(b - a * similarity) ** 2 for a, b, w in arms) / max(2 * len(arms) - 4, 1)
-            variance = max(1 - LASTING_SHARE, scatter) / leverage
-            variance += LASTING_SHARE * changed * len(arms) / sum(weights) / length_m**2
-            variance = variance / abs(similarity) ** 2 + _YAW_DRIFT_RAD**2 + (abs(similarity) - 1) ** 2 / 4
+            variance = max(1 - self._lasting_share, scatter) / leverage
+            variance += self._lasting_share * changed * len(arms) / sum(weights) / length_m**2
+            variance = variance / abs(similarity) ** 2 + _YAW_DRIFT_RAD**2 + rough * (abs(similarity) - 1) ** 2 / 4
             return Fit(cmath.phase(similarity), sqrt(variance))
         return None

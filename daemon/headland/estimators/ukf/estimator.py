@@ -200,7 +200,7 @@ def _health(supervisor: Supervisor, channel: Channel) -> ChannelHealth:
             f"{filter_.now_s - channel.time_s:.1f} s late; the limit is {REACH_S:.1f} s",
         )
     elif channel.kind >= lib.HL_HEADING and report.time_s == -inf:
-        health.state, health.reason = "waiting", "not used until the yaw is known"
+        health.state, health.reason = "fused", "used to find the first pose"
     elif (
         report.test_ratio > 1
         and report.time_s - report.accepted_s > _REJECTED_AFTER_S

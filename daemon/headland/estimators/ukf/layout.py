@@ -22,7 +22,6 @@ Needs = Literal[
 MODELS = {"kinematic": lib.HL_KINEMATIC, "dynamic": lib.HL_DYNAMIC, "inertial": lib.HL_INERTIAL}
 LARGEST_YAW_SIGMA_RAD = 0.6
 HEAVY_PAST = 1.5  # In sigmas: a GNSS error larger than this shows that the sky is worse than the receiver says.
-LASTING_SHARE = 0.9  # Of a fix's variance. The rest is new in every fix.
 _ORDERS = (
     lib.HL_SET,
     lib.HL_LOOSEN,
@@ -127,7 +126,7 @@ class Layout:
 
     def _add_process(self, config: Config, settings: UkfSettings, senses_turns: bool) -> None:
         ahead, turn = settings.acceleration_mps2, settings.yaw_acceleration_radps2
-        pushes = [State(sigma, fades_in_s=_MANOEUVRE_S) for sigma in (ahead, ahead, turn)]
+        pushes = [State(sigma, fades_in_s=_MANOEUVRE_S, heavy_past=2.0) for sigma in (ahead, ahead, turn)]
         noise = [ahead**2 * _JOLT_S, ahead**2 * _JOLT_S, turn**2 * _JOLT_S]
         dynamic = self.model == lib.HL_DYNAMIC
         if dynamic:  # Sideways, what is missing is the pull of an unmeasured slope.
@@ -181,6 +180,8 @@ class Layout:
         sensors = config.sensors_for("wheels")
         error = max((sensor.fusing.speed_scale_error for sensor in sensors), default=0.0)
         sided = bool(sensors) and len({wheel.y_m for wheel in rolling}) > 1
+        self.skids = skids
+        slip_ratio = (0.05 if skids else 0.015) if settings.slip_ratio is None else settings.slip_ratio
         track_error = (1.0 if skids else 0.05) if settings.track_error is None else settings.track_error
         side_slip_rad = radians((3.0 if skids else 0.5) if settings.side_slip_deg is None else settings.side_slip_deg)
 
@@ -189,9 +190,7 @@ class Layout:
         self.side_scale = self._state(sides, sided)
         track = State(track_error, "track_scale", "turning", 1.0, variance_per_m=track_error**2 / 1000)
         self.track = self._state(track, sided)
-        slip = State(
-            settings.slip_ratio or 1e-4, needs="slip_reference", fades_in_m=settings.slip_distance_m, heavy_past=1.4
-        )
+        slip = State(slip_ratio or 1e-4, needs="slip_reference", fades_in_m=settings.slip_distance_m, heavy_past=1.4)
         self.slip = self._state(slip, bool(sensors))
         side_slip = State(side_slip_rad, fades_in_m=settings.side_slip_distance_m)
         slides = self.model != lib.HL_DYNAMIC
@@ -288,6 +287,7 @@ class Layout:
             error = State(1.0, fades_in_s=sensor.fusing.position_error_time_s, heavy_past=HEAVY_PAST)
             position = self._channel(lib.HL_POSITION, sensor, "position", "m")
             position.errors = self._state(error), self._state(error)
+            position.lasting_share = 1 - sensor.fusing.position_scatter_share**2
             latency = State(sensor.fusing.latency_sigma_s(), f"{sensor.name}.extra_latency_s", "speeding_up")
             position.latency_error = self._state(latency)
         for role, kind, name in (("pose", lib.HL_POSITION, "pose"), ("row", lib.HL_ACROSS, "row")):
@@ -323,14 +323,13 @@ class Layout:
         channels = []
         for channel in self.channels:
             gate, huber = _GATE_AND_HUBER.get(channel.kind, (0.0, 0.0))
-            lasts = channel.kind == lib.HL_POSITION and channel.errors[0] != NO_STATE
             channels.append({
                 "kind": channel.kind,
                 "wheel": channel.wheel,
                 "error": (*channel.errors, channel.latency_error),
                 "at_m": channel.at_m,
                 "direction_rad": channel.direction_rad,
-                "lasting_share": LASTING_SHARE if lasts else 0.0,
+                "lasting_share": channel.lasting_share,
                 "gate": gate,
                 "huber": huber,
             })  # fmt: skip

@@ -61,6 +61,7 @@ class Locator:
         self._leap_m = 0j  # The last jump that nothing explained.
         self.starts_anywhere = not self.receivers and not config.sensors_for("heading", "magnetometer")
         self.yaw_lost = False
+        self._unknown_lag = [s.name for s in config.sensors_for("gnss") if s.fusing.velocity_latency_s is None]
         self._rtk_latency = [s.name for s in config.sensors_for("gnss") if s.fusing.latency_error_s is None]
 
     @property
@@ -185,7 +186,7 @@ class Locator:
         )
         if _sigma_m(fix) > _SMOOTHED_ABOVE_M:
             variance *= max(1.0, _VELOCITY_ERROR_S / receiver.velocity.period_s)
-            lag_s += _VELOCITY_LAG_S
+            lag_s += _VELOCITY_LAG_S * (receiver.position.sensor in self._unknown_lag)
         speed_mps, turn_radps = self._track.variation(velocity.time_s - lag_s)
         output = self._filter.output
         swing_mps = (abs(output[YAW_RATE]) + turn_radps) * hypot(output[VX], output[VY]) * lag_s

@@ -34,6 +34,7 @@ class Motion:
         self.steered_s = [-inf if wheel.steered or wheel.caster else inf for wheel in wheels]  # When last known.
         self._measured_s = [-inf] * len(wheels)
         self.roll_rad = 0.0
+        self.direction = 1.0  # The sign of speeds that have none.
         self.wheel_speeds = layout.of_kind(lib.HL_WHEEL_SPEED)
         self.ground_speeds = layout.of_kind(lib.HL_POINT_SPEED)
         self.gyros = layout.of_kind(lib.HL_GYRO)
@@ -54,13 +55,13 @@ class Motion:
             if layout.wheels[index]["bears"]
         )
 
-    def rim_velocity_mps(self, direction: float) -> tuple[float, float]:
-        """The mean of what the driven wheels say, in body axes. `direction` is the sign of speeds without one."""
+    def rim_velocity_mps(self) -> tuple[float, float]:
+        """The mean of what the driven wheels say, in body axes."""
         ahead_mps = left_mps = 0.0
         count = 0
         for channel in self.wheel_speeds:
             if channel.is_used(self._filter.now_s) and not self._wheels[channel.wheel].caster:
-                speed_mps = channel.value if channel.signed else abs(channel.value) * direction
+                speed_mps = channel.value if channel.signed else abs(channel.value) * self.direction
                 angle_rad = self.angles_rad[channel.wheel]
                 ahead_mps, left_mps = ahead_mps + speed_mps * cos(angle_rad), left_mps + speed_mps * sin(angle_rad)
                 count += 1

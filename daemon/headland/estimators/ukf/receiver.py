@@ -37,7 +37,7 @@ class Dispute:
 class Receiver:
     def __init__(self, position: Channel, velocity: Channel | None, error_time_s: float) -> None:
         self.position, self.velocity = position, velocity
-        self.aligner = Aligner(error_time_s)
+        self.aligner = Aligner(error_time_s, position.lasting_share)
         self.arrived: list[tuple[MapFix, MapVelocity | None]] = []  # In this tick.
         self.fix: MapFix | None = None
         self.course: Course | None = None

@@ -14,7 +14,7 @@ class UkfSettings(EstimatorSettings, frozen=True):
     model: Literal["kinematic", "dynamic", "inertial"] = "kinematic"
     acceleration_mps2: Agility = 0.7  # Typical; for the dynamic model, of what the model leaves out.
     yaw_acceleration_radps2: Agility = 0.7
-    slip_ratio: Fraction = 0.015  # Typical while the wheels grip. More is found when it happens.
+    slip_ratio: Fraction | None = None  # Typical; by default 0.015, and 0.05 for skid steering.
     slip_distance_m: Positive = 40.0  # How far slip stays the same.
     side_slip_deg: Annotated[float, Meta(ge=0, le=45)] | None = None  # By default 0.5, and 3 for skid steering.
     side_slip_distance_m: Positive = 10.0

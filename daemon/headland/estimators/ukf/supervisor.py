@@ -10,6 +10,7 @@ from headland.estimators.base import MapFix, MapVelocity
 from headland.estimators.ukf import calibration
 from headland.estimators.ukf.alignment import Track
 from headland.estimators.ukf.compass import Compasses
+from headland.estimators.ukf.direction import Direction
 from headland.estimators.ukf.filter import REACH_S, VX, VY, YAW, YAW_RATE, Filter
 from headland.estimators.ukf.jury import Jury
 from headland.estimators.ukf.layout import Layout, Needs
@@ -28,8 +29,7 @@ _REVIEW_S = 0.19
 _DRIVING_MPS = 0.15
 _TURNING_RADPS = 0.08
 _SPEED_CHANGE_MPS = 0.2
-_GRIPPING = 0.025  # Above this slip ratio, the wheels' size is not learnt.
-_SLIP_SETTLES_S = 5.0
+_SPINNING = 0.4
 _SIDE_LOAD_MPS2 = 0.4
 _PULLING_AWAY_MPS = 0.05
 
@@ -44,10 +44,11 @@ class Supervisor:
         self.standstill = Standstill(filter_, self.motion)
         self.traction = Traction(filter_, self.motion, self.locator)
         self._witnesses = Witnesses(filter_, self.motion, self.locator, self.track)
+        self._direction = Direction(filter_, self.motion, self.locator)
         self._jury = Jury(filter_)
         self._watched_s = self._reviewed_s = now_s - _REVIEW_S
         self._has_fixes = self._has_ground = self._seen_moving = False
-        self._model_inputs = filter_.layout.model == lib.HL_KINEMATIC
+        self._model_holds = filter_.layout.model == lib.HL_KINEMATIC
         self.sees_slip = self.sees_side_slip = False
         self._shown: set[Needs] = set()
         self._unshown = 0
@@ -92,19 +93,17 @@ class Supervisor:
         """The slow policies."""
         step_s, self._reviewed_s = now_s - self._reviewed_s, now_s
         motion, locator = self.motion, self.locator
-        statements = self._witnesses.statements(self.traction.direction)
+        statements = self._witnesses.statements()
         if statements and self._jury.hear(statements):
             for receiver in locator.receivers.values():
                 receiver.aligner.clear()
-        if motion.has_model_inputs() != self._model_inputs:
-            self._model_inputs = not self._model_inputs
-            self._choose_model(now_s if self._model_inputs else now_s - 1.0)
+        self._check_model(now_s)
         locator.has_speed = any(channel.is_used(now_s) for channel in motion.wheel_speeds + motion.ground_speeds)
         locator.watch_yaw()
         has_heading = any(channel.is_used(now_s) for channel in self.compasses.channels)
         self._seen_moving = self._is_seen_moving(now_s)
         self.compasses.review()
-        self.traction.follow_direction(step_s, has_heading)
+        self._direction.follow(step_s, has_heading, self.standstill.still)
         self.traction.limit_slip()
         self._hold_what_is_not_shown(now_s, has_heading)
 
@@ -116,8 +115,19 @@ class Supervisor:
                 return abs(course.velocity_mps) > 5 * course.sigma_mps
         return False
 
+    def _check_model(self, now_s: float) -> None:
+        """A model needs its inputs; and spinning wheels do not pass the motors' torque on to the body."""
+        filter_, layout = self.filter, self.filter.layout
+        spinning = layout.model == lib.HL_DYNAMIC and filter_.value(layout.slip) > _SPINNING
+        holds = self.motion.has_model_inputs() and not spinning
+        if holds != self._model_holds:
+            self._model_holds = holds
+            self._choose_model(now_s if holds else now_s - 1.0)
+            if holds and layout.model == lib.HL_DYNAMIC:
+                filter_.forget(now_s, layout.accelerations[0])
+
     def _choose_model(self, time_s: float) -> None:
-        moving_model = self.filter.layout.model if self._model_inputs else lib.HL_COASTING
+        moving_model = self.filter.layout.model if self._model_holds else lib.HL_COASTING
         self.filter.input(time_s, lib.HL_USE_MODEL, lib.HL_STILL if self.standstill.still else moving_model)
 
     def _pull_away(self, time_s: float) -> None:
@@ -130,15 +140,14 @@ class Supervisor:
         speed_mps, turn_radps = hypot(output[VX], output[VY]), abs(output[YAW_RATE])
         aided = now_s - locator.aided_s < 2 * AIDED_FOR_S
         over_ground = self.traction.has_quick_reference()
-        driving, turning = speed_mps > _DRIVING_MPS, turn_radps > _TURNING_RADPS
-        grips = filter_.value(layout.slip) < _GRIPPING and now_s - self.traction.alarm_s > _SLIP_SETTLES_S
+        driving, turning = speed_mps > _DRIVING_MPS, turn_radps - self.track.variation(now_s - 0.4)[1] > _TURNING_RADPS
         side_load_mps2 = abs(GRAVITY_MPS2 * sin(self.motion.roll_rad) + output[VX] * output[YAW_RATE])
-        self.sees_slip = aided or over_ground or (layout.model == lib.HL_INERTIAL and self._model_inputs)
-        self.sees_side_slip = (layout.model == lib.HL_DYNAMIC and self._model_inputs) or (aided and has_heading)
+        self.sees_slip = aided or over_ground or (layout.model == lib.HL_INERTIAL and self._model_holds)
+        self.sees_side_slip = (layout.model == lib.HL_DYNAMIC and self._model_holds) or (aided and has_heading)
         self.sees_side_slip |= any(c.is_used(now_s) for c in self.motion.ground_speeds[1::2])
         conditions: dict[Needs, bool] = {
             "nothing": True,
-            "grip": driving and (aided or over_ground) and grips,
+            "grip": driving and (aided or over_ground) and self.traction.grips(turn_radps > _TURNING_RADPS),
             "fixes": driving and aided,
             "slip_reference": not self.standstill.still and self.sees_slip,
             "driving": driving,

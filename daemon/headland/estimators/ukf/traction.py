@@ -1,10 +1,11 @@
-"""Notices when wheels and ground part ways: slip that sets in, a jolt, or a speed without a sign that has reversed."""
+"""Notices when wheels and ground part ways: slip that sets in, or a jolt."""
 
 import cmath
-from math import cos, inf, sin
+from collections.abc import Sequence
+from math import copysign, cos, inf, sin
 
 from headland.estimators.ukf.channel import Channel
-from headland.estimators.ukf.filter import REACH_S, VX, VY, YAW, YAW_RATE, Filter, X, Y
+from headland.estimators.ukf.filter import REACH_S, VX, VY, YAW, YAW_RATE, Filter
 from headland.estimators.ukf.locator import AIDED_FOR_S, Locator
 from headland.estimators.ukf.motion import Motion
 from headland.estimators.ukf.receiver import PRECISE_M
@@ -15,7 +16,10 @@ _SLOWEST_MPS = 0.1
 _DRIFT, _LARGEST_STEP, _ALARM = 1.0, 4.0, 5.0
 _POSITION_RESPONSE_S = 0.3  # A position innovation over this time is about the error in speed.
 _LEAST_SLIP, _MOST_SLIP = -0.25, 1.2
-_LONGEST_REVERSE_M = 60.0
+_GRIP_MPS2 = 4.0
+_SPINNING = 0.5
+_GRIPPING = 0.02
+_SLIP_SETTLES_S = 5.0
 _INERTIAL_ALONE_S = 15.0
 _PLAIN_FIX_SLIP = 3.0  # Times the configured slip_ratio.
 
@@ -27,12 +31,14 @@ class _Evidence:
         self.sign = sign
         self.total = self.since_s = self.error_mps = 0.0
 
-    def add(self, start_s: float, error_mps: float, sigma_mps: float) -> bool:
+    def add(self, start_s: float, error_mps: float, sigma_mps: float, urgent: bool) -> bool:
         if self.total and ((error_mps - self.error_mps) ** 2 - error_mps**2) / sigma_mps**2 > 4 * _ALARM:
             self.total = 0.0  # A sensor that would have seen it does not.
         if not self.total:
             self.since_s, self.error_mps = start_s, 0.0
-        self.total = max(0.0, self.total + min(self.sign * error_mps / sigma_mps, _LARGEST_STEP) - _DRIFT)
+        self.total = max(
+            0.0, self.total + min(self.sign * error_mps / sigma_mps, inf if urgent else _LARGEST_STEP) - _DRIFT
+        )
         self.error_mps = self.sign * max(self.sign * self.error_mps, self.sign * error_mps)
         return self.total > _ALARM
 
@@ -47,10 +53,7 @@ class Traction:
         self._seen_s = dict.fromkeys((channel.index for channel in self._references), -inf)
         self._evidence = (_Evidence(-1.0), _Evidence(1.0))
         self._jolted_s = {VX: -inf, YAW_RATE: -inf}
-        self.alarm_s = -inf
-        self.direction = 1.0
-        self._slow_s = self._course_s = self._contrary_s = -inf
-        self._reversed_m = 0.0
+        self._alarm_s = -inf
 
     def has_quick_reference(self) -> bool:
         """Whether something measures the speed over the ground well enough to follow slip as it happens."""
@@ -58,6 +61,13 @@ class Traction:
         if now_s - self._locator.precise_s < AIDED_FOR_S:
             return True
         return any(channel.is_used(now_s) for channel in self._motion.ground_speeds + self._free_wheels)
+
+    def grips(self, turning: bool) -> bool:
+        """Whether the wheels' size may be learnt: the slip is no more than a wrong size could look like."""
+        filter_, layout = self._filter, self._filter.layout
+        if filter_.now_s - self._alarm_s < _SLIP_SETTLES_S or (turning and layout.skids):
+            return False
+        return filter_.value(layout.slip) < _GRIPPING + 1.5 * filter_.sigma(layout.scale)
 
     def watch_slip(self) -> None:
         """After a tick that brought a measurement of the ground."""
@@ -67,13 +77,17 @@ class Traction:
                 continue
             self._seen_s[channel.index] = channel.time_s
             if rim_mps is None:
-                rim_mps = complex(*self._motion.rim_velocity_mps(self.direction))
+                rim_mps = complex(*self._motion.rim_velocity_mps())
             if abs(rim_mps) < _SLOWEST_MPS or not (error := self._error_along(channel, rim_mps / abs(rim_mps))):
                 continue
-            if not _LEAST_SLIP < filter_.value(filter_.layout.slip) - error[0] / abs(rim_mps) < _MOST_SLIP:
+            slip = filter_.value(filter_.layout.slip)
+            implied = slip - error[0] / abs(rim_mps)
+            if not _LEAST_SLIP < implied < _MOST_SLIP:
                 continue
+            # A robot that has run into something, or come free, cannot wait for a second sample.
+            urgent = max(slip, implied) > _SPINNING and channel.kind != lib.HL_POSITION and self.has_quick_reference()
             for evidence in self._evidence:
-                if evidence.add(channel.time_s - channel.period_s, *error):
+                if evidence.add(channel.time_s - channel.period_s, *error, urgent):
                     self._suspect_slip(evidence.since_s, abs(evidence.error_mps), abs(rim_mps))
                     evidence.total = 0.0
 
@@ -101,7 +115,7 @@ class Traction:
         filter_.loosen(since_s, filter_.layout.slip, min(1.5 * error_mps / rim_mps, self._largest_slip_sigma()))
         if self.has_quick_reference():
             self._free_speed(since_s, error_mps)
-        self.alarm_s = filter_.now_s
+        self._alarm_s = filter_.now_s
 
     def _free_speed(self, since_s: float, error_mps: float) -> None:
         filter_, layout = self._filter, self._filter.layout
@@ -125,64 +139,41 @@ class Traction:
 
     def watch_jolts(self) -> None:
         """One wild sample is a spike. If the gyros or all the wheels keep being rejected, the robot was jolted."""
-        filter_, layout = self._filter, self._filter.layout
-        for state, channels in (
-            (VX, self._motion.wheel_speeds or self._motion.ground_speeds),
-            (YAW_RATE, self._motion.gyros),
-        ):
-            since_s, accepted_s, error = -inf, -inf, 0.0
-            for channel in channels:
-                if not channel.is_used(filter_.now_s):
-                    continue
+        filter_, layout, motion = self._filter, self._filter.layout, self._motion
+        if jolt := self._jolt(YAW_RATE, motion.gyros):
+            since_s, _, error_radps = jolt
+            filter_.loosen(since_s, YAW_RATE, abs(error_radps))
+            filter_.loosen(since_s, layout.accelerations[2], 3 * abs(error_radps))
+        if not (jolt := self._jolt(VX, motion.wheel_speeds or motion.ground_speeds)):
+            return
+        since_s, accepted_s, error_mps = jolt
+        if layout.model == lib.HL_INERTIAL and motion.has_model_inputs():
+            if filter_.now_s - accepted_s > _INERTIAL_ALONE_S:  # Until then, a jolt that it did not feel is slip.
+                self._free_speed(since_s, abs(error_mps))
+            return
+        self._free_speed(since_s, abs(error_mps))
+        filter_.loosen(since_s, YAW_RATE, 0.0 if motion.gyros else abs(error_mps))
+        if error_mps > 0 and self.has_quick_reference():
+            rim_mps = max(abs(complex(*motion.rim_velocity_mps())), _SLOWEST_MPS)
+            share = min(error_mps / rim_mps, 1.0)
+            if error_mps > _GRIP_MPS2 * (filter_.now_s - accepted_s):  # No soil gives such grip: they are spinning up.
+                slip = filter_.value(layout.slip)
+                filter_.set(since_s, layout.slip, slip + share * (1 - slip), share)
+            else:
+                filter_.loosen(since_s, layout.slip, share)
+
+    def _jolt(self, state: int, channels: Sequence[Channel]) -> tuple[float, float, float] | None:
+        """If all are being rejected: since when, when one was last accepted, and the largest error, outward."""
+        filter_, since_s, accepted_s, error = self._filter, -inf, -inf, 0.0
+        for channel in channels:
+            if channel.is_used(filter_.now_s):
                 report = filter_.report(channel)
-                if report.time_s - report.accepted_s < 1.5 * channel.period_s or report.test_ratio <= 1:
-                    break
+                if report.test_ratio <= 1 or report.time_s - report.accepted_s < 1.5 * channel.period_s:
+                    return None
                 since_s = max(since_s, report.accepted_s + channel.period_s / 2)
                 accepted_s = max(accepted_s, report.accepted_s)
-                error = max(error, abs(report.innovation[0]))
-            else:
-                if not error:
-                    continue
-                since_s = max(since_s, self._jolted_s[state], filter_.now_s - REACH_S / 2)
-                self._jolted_s[state] = filter_.now_s
-                if state == YAW_RATE:
-                    filter_.loosen(since_s, YAW_RATE, error)
-                    filter_.loosen(since_s, layout.accelerations[2], 3 * error)
-                elif layout.model != lib.HL_INERTIAL or not self._motion.has_model_inputs():
-                    self._free_speed(since_s, error)
-                    filter_.loosen(since_s, YAW_RATE, 0.0 if self._motion.gyros else error)
-                    if self.has_quick_reference():
-                        rim_mps = abs(complex(*self._motion.rim_velocity_mps(self.direction)))
-                        filter_.loosen(since_s, layout.slip, min(error / max(rim_mps, _SLOWEST_MPS), 1.0))
-                elif filter_.now_s - accepted_s > _INERTIAL_ALONE_S:  # Until then, a jolt that it did not feel is slip.
-                    self._free_speed(since_s, error)
-
-    def follow_direction(self, step_s: float, has_heading: bool) -> None:
-        """With only unsigned speeds, the robot is taken to start forward until its course says otherwise."""
-        filter_, now_s = self._filter, self._filter.now_s
-        used = [c for c in self._motion.wheel_speeds + self._motion.ground_speeds if c.is_used(now_s)]
-        if not used or any(channel.signed for channel in used):
-            self.direction = 1.0 if filter_.output[VX] >= 0 else -1.0
-            filter_.input(now_s, lib.HL_DIRECTION, 0.0)
-            return
-        speed_mps, since_s = max(abs(channel.value) for channel in used), now_s - REACH_S
-        if speed_mps < _SLOWEST_MPS:
-            self.direction, self._slow_s, self._reversed_m, since_s = 1.0, used[0].time_s, 0.0, used[0].time_s
-        receiver = self._locator.latest()
-        course = receiver.course if receiver and self._locator.placed else None
-        if course and course.time_s > max(self._course_s, self._slow_s + course.span_s):
-            previous_s, self._course_s = self._course_s, course.time_s
-            ahead_mps = (course.velocity_mps / cmath.rect(self.direction, filter_.output[YAW])).real
-            if ahead_mps < -max(3 * course.sigma_mps, speed_mps / 2):
-                if self._contrary_s == previous_s or now_s - self._slow_s < REACH_S:
-                    since_s = max(self._slow_s, course.time_s - 1.5)
-                    self.direction = -self.direction
-                    for state, sigma in ((VX, 2 * speed_mps), (X, speed_mps), (Y, speed_mps)):
-                        filter_.loosen(since_s, state, sigma)
-                self._contrary_s = course.time_s
-        self._reversed_m += speed_mps * step_s * (self.direction < 0)
-        if self._reversed_m > _LONGEST_REVERSE_M and not has_heading:  # More likely, it faces the other way.
-            self.direction, self._reversed_m, since_s = 1.0, 0.0, now_s
-            self._locator.set_yaw(now_s, filter_.output[YAW] + cmath.pi, 2 * filter_.sigma(YAW))
-            filter_.set(now_s, VX, speed_mps, speed_mps / 4)
-        filter_.input(since_s, lib.HL_DIRECTION, self.direction)
+                error = max(error, report.innovation[0] * copysign(1, channel.value), key=abs)
+        if not error:
+            return None
+        since_s, self._jolted_s[state] = max(since_s, self._jolted_s[state], filter_.now_s - REACH_S / 2), filter_.now_s
+        return since_s, accepted_s, error

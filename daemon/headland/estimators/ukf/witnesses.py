@@ -28,7 +28,7 @@ class Witnesses:
         self._angles: dict[int, tuple[float, float]] = {}  # By channel: an earlier time and angle.
         self._heard_s: dict[int, float] = {}
 
-    def statements(self, direction: float) -> list[Statement]:
+    def statements(self) -> list[Statement]:
         """Empty if no sensor of motion has said anything new."""
         filter_, motion = self._filter, self._motion
         quick = [c for c in motion.wheel_speeds + motion.gyros + motion.ground_speeds if c.is_fresh(filter_.now_s)]
@@ -37,7 +37,7 @@ class Witnesses:
         changed_mps, changed_radps = self._track.variation(min(channel.time_s for channel in quick))
         found = self._build()
         for channel in quick:
-            value = channel.value if channel.signed else abs(channel.value) * direction
+            value = channel.value if channel.signed else abs(channel.value) * motion.direction
             if channel.kind == lib.HL_GYRO:
                 bias = channel.errors[0]
                 sigma = channel.noise + filter_.sigma(bias) + _FLOOR_RADPS + _TURN_TOLERANCE * abs(value)
