@@ -5,6 +5,7 @@ published estimates alone. At the end come a table of errors and a plot. The exi
 """
 
 import argparse
+import sys
 import tempfile
 from math import cos, degrees, hypot, radians, sin, sqrt
 from pathlib import Path
@@ -13,8 +14,9 @@ import msgspec
 
 from headland.config import Config, load
 from headland.files.text import printable
+from headland.progress import Progress
 from headland_hil import robots
-from headland_hil.console import make_folder, number, progress
+from headland_hil.console import make_folder, number
 from headland_hil.plant.field import Field, Patch
 from headland_hil.plant.route import Follower, crop_rows
 from headland_hil.plant.state import State
@@ -90,15 +92,15 @@ def run(args: argparse.Namespace) -> int:
     folder = make_folder(args.out) if args.out else Path(tempfile.mkdtemp(prefix="headland-demo-"))
     spectator, frames = Spectator(config, trial, args.seed), []
     plot = Plot("The simulated API II, steered by Headland's estimates", trial.duration_s)
-    with progress("API II", trial.duration_s - 0.1) as advance:
+    print(f"The simulated API II drives for {trial.duration_s:g} s, steered through the daemon.", file=sys.stderr)
+    with Progress("demo") as progress:
         for frame in run_live(config, trial, args.seed, pilot=controller_pilot(config, trial, args.seed, spectator)):
             plot(frame)
             if frame.valid:
                 frames.append(frame)
-            error = f", estimate {100 * frame.position_error_m:.1f} cm off" if frame.valid else ""
-            advance(
-                frame.time_s, f"at {frame.x_m:z4.1f} m east, {frame.y_m:z4.1f} m north: {frame.estimate.mode}{error}"
-            )
+            place = f"{frame.x_m:z.1f} m east, {frame.y_m:z.1f} m north"
+            error = f", {100 * frame.position_error_m:.1f} cm off" if frame.valid else ""
+            progress.show(f"{frame.time_s:.0f} of {trial.duration_s:g} s, {place}, {frame.estimate.mode}{error}")
     summary = _summary(frames, spectator, plot, trial.duration_s, (folder / "demo.png").absolute())
     plot.save(Path(summary.plot))
     print(msgspec.json.encode(summary).decode() if args.json else _table(summary))

@@ -16,7 +16,8 @@ import msgspec
 from headland.errors import HeadlandError, InputError
 from headland.files.output import replacing
 from headland.files.text import printable
-from headland_hil.console import make_folder, number, progress
+from headland.progress import Progress
+from headland_hil.console import make_folder, number
 from headland_hil.drive_folder import write_drive
 from headland_hil.realtime.wiring import Wiring, load_wiring
 from headland_hil.scenario import Scenario, find_scenarios, load_scenario, shipped
@@ -24,8 +25,6 @@ from headland_hil.scoring.junit import junit_xml
 from headland_hil.scoring.outcome import Outcome, Watcher, run_scenario
 from headland_hil.scoring.plot import Plot
 from headland_hil.scoring.trace import open_trace
-
-_LONG_S = 600.0
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -79,8 +78,8 @@ def _run_one(scenario: Scenario, seed: int, wiring: Wiring | None, args: argpars
         write_drive(make_folder(args.drives / stem), scenario.config, file, seed)
     plot = Plot(printable(f"{file.title or scenario.name} (seed {seed})"), file.duration_s, file.faults)
     with ExitStack() as stack:
-        advance = stack.enter_context(progress(scenario.name, file.duration_s, file.duration_s > _LONG_S and real_time))
-        watchers: list[Watcher] = [lambda frame: advance(frame.time_s, frame.estimate.mode)]
+        progress = stack.enter_context(Progress(printable(scenario.name)))
+        watchers: list[Watcher] = [lambda frame: progress.show(f"{frame.time_s:.0f} of {file.duration_s:g} s")]
         if args.out:
             trace = open_trace(make_folder(args.out) / f"{stem}.csv", scenario.config.sensors)
             watchers += [stack.enter_context(trace), plot]

@@ -13,8 +13,9 @@ import msgspec
 from headland.config import load
 from headland.errors import InputError
 from headland.files.text import printable
+from headland.progress import Progress
 from headland_hil import robots
-from headland_hil.console import number, progress
+from headland_hil.console import number
 from headland_hil.scoring.outcome import Watcher
 from headland_hil.scoring.trace import open_trace
 from headland_hil.soaking import Soaked, random_trial, soak
@@ -35,8 +36,8 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"{args.config} has sensors that exist only in drive folders; give a robot with real devices")
     trial = random_trial(config, args.hours * 3600, args.seed)
     with ExitStack() as stack:
-        advance = stack.enter_context(progress("soak", trial.duration_s - 0.1))
-        watchers: list[Watcher] = [lambda frame: advance(frame.time_s, f"{frame.time_s / 3600:.2f} h")]
+        progress = stack.enter_context(Progress("soak"))
+        watchers: list[Watcher] = [lambda frame: progress.show(f"{frame.time_s / 3600:.2f} of {args.hours:g} h")]
         if args.trace:
             watchers.append(stack.enter_context(open_trace(args.trace, config.sensors, [args.config])))
         result = soak(config, trial, args.seed, watchers)
