@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import os
 import sys
 from collections.abc import Mapping, Sequence
@@ -29,6 +30,8 @@ _INTERRUPTED = 130
 
 
 def dispatch(program: str, purpose: str, package: str, commands: Mapping[str, str], argv: Sequence[str] | None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # An ASCII terminal cannot show "°" or "σ".
     words = list(sys.argv[1:] if argv is None else argv)
     parser = argparse.ArgumentParser(prog=program, description=purpose)
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

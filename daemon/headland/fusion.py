@@ -47,6 +47,7 @@ class Fusion:
         self.seq = 0
         self.resets = 0
         self.link_faults: dict[str, str] = {}  # By sensor; kept by whoever reads the links.
+        self.conditioned: list[Reading] = []  # What the estimator was last fed.
         self._conditioner = Conditioner(config)
         self._arrivals = {name: Arrivals(sensor.fusing.timeout_s) for name, sensor in config.sensors.items()}
         self._motion_arrivals = [
@@ -67,7 +68,8 @@ class Fusion:
     def step(self, now_s: float, readings: Sequence[Reading]) -> Estimate:
         self._note_arrivals(readings)
         conditioner = self._conditioner
-        belief = self.estimator.step(now_s, conditioner.condition(readings))
+        self.conditioned = conditioner.condition(readings)
+        belief = self.estimator.step(now_s, self.conditioned)
         conditioner.speed_mps, conditioner.yaw_rate_radps = belief.vx_mps, belief.yaw_rate_radps
         self._last = self.estimate_of(now_s, belief)
         return self._last

@@ -29,8 +29,8 @@ class Ukf(Estimator):
 
     def __init__(self, config: Config) -> None:
         assert isinstance(config.estimator, UkfSettings)
-        self._config, self._settings = config, config.estimator
-        self._supervisor: Supervisor | None = None
+        self.config, self._settings = config, config.estimator
+        self.supervisor: Supervisor | None = None
         self._calibration: Mapping[str, Calibrated] | None = None  # These three wait for the next step.
         self._pose: tuple[complex, float, float, float] | None = None
         self._recalled: tuple[complex, float, float, float] | None = None
@@ -46,7 +46,7 @@ class Ukf(Estimator):
         return observability.refusal(config)
 
     def step(self, now_s: float, readings: Sequence[Reading]) -> Belief:
-        supervisor = self._supervisor or self._start(now_s)
+        supervisor = self.supervisor or self._start(now_s)
         if self._calibration is not None:
             calibration.write(
                 supervisor.filter, supervisor.filter.now_s - (0 if self._last else REACH_S), self._calibration
@@ -71,27 +71,27 @@ class Ukf(Estimator):
         self._recalled = complex(x_m, y_m), yaw_rad, sigma_m, sigma_yaw_rad
 
     def forget_map(self) -> None:
-        if self._supervisor:
-            self._supervisor.locator.forget_fixes()
+        if self.supervisor:
+            self.supervisor.locator.forget_fixes()
 
     def calibration(self) -> dict[str, Calibrated]:
-        if self._calibration or not self._supervisor:
+        if self._calibration or not self.supervisor:
             return dict(self._calibration or {})
-        return calibration.read(self._supervisor.filter)
+        return calibration.read(self.supervisor.filter)
 
     def set_calibration(self, calibration: Mapping[str, Calibrated]) -> None:
         self._calibration = dict(calibration)
 
     def channels(self) -> dict[str, dict[str, ChannelHealth]]:
         found: dict[str, dict[str, ChannelHealth]] = {}
-        if self._supervisor:
-            for channel in self._supervisor.filter.layout.channels:
+        if self.supervisor:
+            for channel in self.supervisor.filter.layout.channels:
                 if channel.time_s > -inf:
-                    found.setdefault(channel.sensor, {})[channel.name] = _health(self._supervisor, channel)
+                    found.setdefault(channel.sensor, {})[channel.name] = _health(self.supervisor, channel)
         return found
 
     def _start(self, now_s: float) -> Supervisor:
-        self._supervisor = supervisor = Supervisor(self._config, self._settings, now_s)
+        self.supervisor = supervisor = Supervisor(self.config, self._settings, now_s)
         self._last = ()
         if self._recalled:
             (origin_m, yaw_rad, _, sigma_yaw_rad), locator = self._recalled, supervisor.locator

@@ -37,6 +37,7 @@ _TERRAIN_M = 10.0  # How far a slope or a magnetic disturbance reaches.
 _CALIBRATION_M = 100_000.0  # A size drifts by its own prior error over this distance,
 _CALIBRATION_S = 100_000.0  # and an instrument over this time.
 _TILT_ERROR_MPS2 = 0.05
+_DRAG_S = 20.0
 _SOIL_M = 60.0
 _NO_HUBER = 1e9
 
@@ -129,7 +130,8 @@ class Layout:
         pushes = [State(sigma, fades_in_s=_MANOEUVRE_S, heavy_past=2.0) for sigma in (ahead, ahead, turn)]
         noise = [ahead**2 * _JOLT_S, ahead**2 * _JOLT_S, turn**2 * _JOLT_S]
         dynamic = self.model == lib.HL_DYNAMIC
-        if dynamic:  # Sideways, what is missing is the pull of an unmeasured slope.
+        if dynamic:  # What it leaves out lasts: ahead the soil's drag, and sideways the pull of an unmeasured slope.
+            pushes[0] = State(1.5 * ahead, fades_in_s=_DRAG_S, heavy_past=1.5)
             pushes[1] = State(0.15 if config.sensors_for("tilt", "accel") else 0.8, fades_in_m=_TERRAIN_M)
             noise[1:] = [ahead**2 * 0.1, turn**2 * 0.2]
         elif self.model == lib.HL_INERTIAL:

@@ -134,6 +134,8 @@ class Supervisor:
         for state in (VX, YAW_RATE) if self.filter.layout.axle else (VX, VY, YAW_RATE):
             self.filter.loosen(time_s + 0.02, state, _PULLING_AWAY_MPS)
         self.filter.input(time_s, lib.HL_HOLD, self._unshown)
+        if self.filter.layout.model == lib.HL_DYNAMIC:  # Drag turns with the direction of travel.
+            self.filter.forget(time_s + 0.02, self.filter.layout.accelerations[0])
 
     def _hold_what_is_not_shown(self, now_s: float, has_heading: bool) -> None:
         filter_, layout, locator, output = self.filter, self.filter.layout, self.locator, self.filter.output

@@ -17,6 +17,7 @@ _DRIFT, _LARGEST_STEP, _ALARM = 1.0, 4.0, 5.0
 _POSITION_RESPONSE_S = 0.3  # A position innovation over this time is about the error in speed.
 _LEAST_SLIP, _MOST_SLIP = -0.25, 1.2
 _GRIP_MPS2 = 4.0
+_MOMENT_S = 0.015
 _SPINNING = 0.5
 _GRIPPING = 0.02
 _SLIP_SETTLES_S = 5.0
@@ -32,7 +33,7 @@ class _Evidence:
         self.total = self.since_s = self.error_mps = 0.0
 
     def add(self, start_s: float, error_mps: float, sigma_mps: float, urgent: bool) -> bool:
-        if self.total and ((error_mps - self.error_mps) ** 2 - error_mps**2) / sigma_mps**2 > 4 * _ALARM:
+        if abs(error_mps) < 2 * sigma_mps and abs(error_mps - self.error_mps) > _ALARM * sigma_mps:
             self.total = 0.0  # A sensor that would have seen it does not.
         if not self.total:
             self.since_s, self.error_mps = start_s, 0.0
@@ -87,8 +88,10 @@ class Traction:
             # A robot that has run into something, or come free, cannot wait for a second sample.
             urgent = max(slip, implied) > _SPINNING and channel.kind != lib.HL_POSITION and self.has_quick_reference()
             for evidence in self._evidence:
-                if evidence.add(channel.time_s - channel.period_s, *error, urgent):
-                    self._suspect_slip(evidence.since_s, abs(evidence.error_mps), abs(rim_mps))
+                if evidence.add(channel.time_s - 0.7 * channel.period_s, *error, urgent):
+                    # It may have set in over all that time, or only just before this sample.
+                    for time_s in (evidence.since_s, channel.time_s - _MOMENT_S):
+                        self._suspect_slip(time_s, abs(evidence.error_mps), abs(rim_mps))
                     evidence.total = 0.0
 
     def _error_along(self, channel: Channel, way: complex) -> tuple[float, float] | None:
