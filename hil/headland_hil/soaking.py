@@ -2,7 +2,7 @@
 
 import gc
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import cos, sin, tau
 from pathlib import Path
 from random import Random
@@ -105,10 +105,10 @@ def resident_mib() -> float:
 
 
 class _Watch:
-    def __init__(self, trial: Trial) -> None:
+    def __init__(self, trial: Trial, warn: Callable[[Spell], object]) -> None:
         self.spells: list[Spell] = []
         self.driven_m = self.growth_mib = 0.0
-        self._trial = trial
+        self._trial, self._warn = trial, warn
         self._warm_mib: float | None = None
         self._weigh_s = _WARM_SHARE * trial.duration_s
         self._since_s: float | None = None
@@ -128,10 +128,18 @@ class _Watch:
         elif time_s - self._since_s > (STANDARD_CHECKS[1].at_most or 0.0) and len(self.spells) < _MOST_SPELLS:
             earlier = [fault for fault in self._trial.faults if fault.at_s <= self._since_s]
             self.spells.append(Spell(self._since_s, time_s, earlier[-1] if earlier else None))
+            self._warn(self.spells[-1])
 
 
-def soak(config: Config, trial: Trial, seed: int, watchers: Sequence[Watcher] = ()) -> Soaked:
-    watch = _Watch(trial)
+def soak(
+    config: Config,
+    trial: Trial,
+    seed: int,
+    watchers: Sequence[Watcher] = (),
+    warn: Callable[[Spell], object] = lambda _: None,
+) -> Soaked:
+    """`warn` hears of each spell as soon as it is too long."""
+    watch = _Watch(trial, warn)
     tallies = tally(simulate(config, trial, seed, with_health=True), _CHECKS, [watch, *watchers])
     verdicts = [one.verdict(trial.duration_s) for one in tallies]
     flat = watch.growth_mib <= _GROWTH_LIMIT_MIB

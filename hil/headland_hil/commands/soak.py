@@ -5,6 +5,7 @@ than 5 sigma off for over 2 s. A shorter run with the same seed is the beginning
 """
 
 import argparse
+import sys
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -18,7 +19,7 @@ from headland_hil import robots
 from headland_hil.console import number
 from headland_hil.scoring.outcome import Watcher
 from headland_hil.scoring.trace import open_trace
-from headland_hil.soaking import Soaked, random_trial, soak
+from headland_hil.soaking import Soaked, Spell, random_trial, soak
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,7 +41,12 @@ def run(args: argparse.Namespace) -> int:
         watchers: list[Watcher] = [lambda frame: progress.show(f"{frame.time_s / 3600:.2f} of {args.hours:g} h")]
         if args.trace:
             watchers.append(stack.enter_context(open_trace(args.trace, config.sensors, [args.config])))
-        result = soak(config, trial, args.seed, watchers)
+
+        def warn(spell: Spell) -> None:
+            progress.clear()
+            print(_of_spell(spell), file=sys.stderr)
+
+        result = soak(config, trial, args.seed, watchers, warn)
     print(msgspec.json.encode(result).decode() if args.json else _described(result))
     return 0 if result.passed else 1
 
@@ -49,7 +55,9 @@ def _described(result: Soaked) -> str:
     facts = f"{result.hours:g} h, seed {result.seed}, {result.faults} faults, {result.driven_km:.1f} km"
     lines = [f"{'PASS' if result.passed else 'FAIL'} soak ({facts})"]
     lines += [f"  {'ok  ' if verdict.passed else 'FAIL'} {verdict}" for verdict in result.verdicts]
-    for spell in result.spells:
-        fault = msgspec.json.encode(spell.last_fault).decode()
-        lines.append(f"  misleading from {spell.from_s:.1f} to {spell.until_s:.1f} s; the last fault was {fault}")
-    return "\n".join(map(printable, lines))
+    return "\n".join(lines + [f"  {_of_spell(spell)}" for spell in result.spells])
+
+
+def _of_spell(spell: Spell) -> str:
+    fault = msgspec.json.encode(spell.last_fault).decode()
+    return printable(f"misleading from {spell.from_s:.1f} to {spell.until_s:.1f} s; the last fault was {fault}")
