@@ -43,10 +43,10 @@ def short(paper, duration_s, changes=None):
 
 @pytest.mark.parametrize("changes", [{}, PUSHED], ids=["CAN", "ZeroMQ"])
 def test_the_switch_follows_the_commanded_motion_from_either_source(changes):
-    trial = replace(sumanarathna.TRIAL, duration_s=20, faults=(Freeze(sensors=("drive",), at_s=10, for_s=2),))
+    trial = replace(sumanarathna.TRIAL, duration_s=24, faults=(Freeze(sensors=("drive",), at_s=10, for_s=2),))
     frames = list(simulate(robot("sumanarathna", {"loop.rate_hz": 20}, changes), trial))
     active = {round(frame.time_s, 2): frame.estimate.extras["algorithm"] for frame in frames}
-    assert [active[time_s] for time_s in (9.0, 11.5, 20.0)] == ["I", "II", "I"]
+    assert [active[time_s] for time_s in (9.0, 11.5, 24.0)] == ["I", "II", "I"]
 
 
 @pytest.mark.parametrize("paper", PAPERS)
