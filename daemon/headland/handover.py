@@ -75,13 +75,13 @@ def robot_of(config: Config) -> Robot:
     )
 
 
-def handover_of(fusion: Fusion, robot: Robot) -> Handover:
+def handover_of(fusion: Fusion, robot: Robot, memory: Memory | None = None) -> Handover:
     odom = (fusion.odometer.x_m, fusion.odometer.y_m, fusion.odometer.yaw_rad)
-    return Handover(robot, fusion.memory(), fusion.seq, odom, fusion.resets, fusion.last_jump)
+    return Handover(robot, memory or fusion.memory(), fusion.seq, odom, fusion.resets, fusion.last_jump)
 
 
-def resume(pipeline: Pipeline, robot: Robot, handover: Handover) -> None:
-    """Let a new pipeline go on where another left off."""
+def resume(pipeline: Pipeline, robot: Robot, handover: Handover) -> Memory:
+    """Let a new pipeline go on where another left off. Returns what it starts from, which it can tell only later."""
     fusion, memory = pipeline.fusion, handover.memory
     if handover.robot.changed_in(robot):
         memory = msgspec.structs.replace(memory, calibration={})
@@ -93,6 +93,7 @@ def resume(pipeline: Pipeline, robot: Robot, handover: Handover) -> None:
         fusion.estimator.set_pose(*msgspec.structs.astuple(memory.pose))
     fusion.seq, fusion.resets, fusion.last_jump = handover.seq, handover.resets, handover.last_jump
     fusion.odometer.x_m, fusion.odometer.y_m, fusion.odometer.yaw_rad = handover.odom
+    return msgspec.structs.replace(memory, origin=fusion.plane.origin if fusion.plane else None)
 
 
 def _moved(pose: SavedPose, old: Plane, new: Plane) -> SavedPose | None:

@@ -9,6 +9,7 @@ from math import inf
 from pathlib import Path
 
 from headland.config import Config
+from headland.fusion import Memory
 from headland.handover import handover_of, robot_of
 from headland.messages import Estimate, Health
 from headland.pipeline import Pipeline
@@ -71,14 +72,14 @@ class Recorder:
         """Whoever records faster than real time waits for this."""
         return self._work.empty()
 
-    def begin(self, config: Config, files: dict[str, bytes], pipeline: Pipeline) -> None:
-        """Go on in a new file, with this configuration. Call it before the first tick, or right after one."""
+    def begin(self, config: Config, files: dict[str, bytes], pipeline: Pipeline, memory: Memory | None = None) -> None:
+        """Go on in a new file: right after a tick, or with a new pipeline and the `memory` that it starts from."""
         self._send_batch()
         self._config, self._files = config, files
         self._essence, self._robot = essence_of(config, files), robot_of(config)
         self._folder = config.folder / (config.record.directory or "")
         if not self._stalled:
-            self._open(pipeline)
+            self._open(pipeline, memory)
 
     def health(self, health: Health) -> None:
         self._batch.healths.append(health)
@@ -122,7 +123,7 @@ class Recorder:
             self._sent_records += batch.records
             self._work.put(batch)
 
-    def _open(self, pipeline: Pipeline) -> None:
+    def _open(self, pipeline: Pipeline, memory: Memory | None = None) -> None:
         config, links = self._config, links_of(self._config)
         start = Start(
             run_id=pipeline.fusion.run_id,
@@ -131,7 +132,7 @@ class Recorder:
             essence=self._essence,
             links=links,
             link_states={key: state for key, state in self._link_states.items() if key in links.values()},
-            handover=handover_of(pipeline.fusion, self._robot),
+            handover=handover_of(pipeline.fusion, self._robot, memory),
         )
         try:
             state = snapshot.dump(pipeline)

@@ -78,6 +78,7 @@ class _File:
             self._height_m = health.origin.height_m if health.origin else 0.0
             self._add(HEALTH, round(health.time_s * 1e9), health)
         for tick, estimate in batch.ticks:
+            time.sleep(0)  # If the loop is waiting for the interpreter, it gets it now.
             time_ns = round(tick.time_s * 1e9)
             self._add(INPUT, time_ns, tick)
             if estimate is None:

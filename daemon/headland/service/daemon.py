@@ -11,7 +11,8 @@ from time import monotonic
 import msgspec
 
 from headland.errors import HeadlandError, InputError
-from headland.handover import handover_of, resume
+from headland.fusion import Memory
+from headland.handover import Handover, handover_of, resume
 from headland.messages import Estimate, Health
 from headland.recording.recorder import Recorder
 from headland.requests import Command, Reply, SetOrigin, Status, obey
@@ -55,8 +56,8 @@ class Daemon:
         self._notifier = Notifier()
         try:
             with Inputs(self._pipeline.decoders.links) as self._inputs:
-                self._pipeline.fusion.restore(load_state(state_path(setup.config), setup.robot))
-                self._start_writers(None)
+                saved = Handover(setup.robot, load_state(state_path(setup.config), setup.robot))
+                self._start_writers(resume(self._pipeline, setup.robot, saved))
                 self._settle()
                 endpoints = " and ".join(binding.endpoint for binding in setup.bindings[:-1])
                 rate_hz = setup.config.loop.rate_hz
@@ -185,35 +186,36 @@ class Daemon:
             log(ERROR, "reload", self._refusal)
             return
         before, self._setup, self._refusal = self._setup, prepared, ""
+        memory = self._pipeline.fusion.memory()
         if prepared.essence != before.essence or prepared.pipeline.decoders.links != self._pipeline.decoders.links:
-            resume(prepared.pipeline, prepared.robot, handover_of(self._pipeline.fusion, before.robot))
+            memory = resume(prepared.pipeline, prepared.robot, handover_of(self._pipeline.fusion, before.robot))
             self._pipeline = prepared.pipeline
             self._inputs.update(self._pipeline.decoders.links)
         if prepared.config.loop.rate_hz != self._pace.rate_hz:
             self._pace.set_rate(prepared.config.loop.rate_hz, monotonic())
-        self._start_writers(before)
+        self._start_writers(memory)
+        if self._keeper:
+            self._keeper.save_soon()
         self._settle()
         table = before.robot.changed_in(prepared.robot)
         note = f"; [{table}] has changed, so calibration starts afresh" if table else ""
         log(INFO, "reload", f"reloaded {prepared.config.name}{note}")
 
-    def _start_writers(self, before: Setup | None) -> None:
+    def _start_writers(self, memory: Memory) -> None:
         setup, config = self._setup, self._setup.config
         path = state_path(config)
         if self._keeper and self._keeper.path != path:
             self._keeper.close(0)
             self._keeper = None
         if path:
-            self._keeper = self._keeper or StateKeeper(path, self._pipeline.fusion.memory())
+            self._keeper = self._keeper or StateKeeper(path, memory)
             self._keeper.configure(config.state.interval_s, setup.robot)
-            if before:
-                self._keeper.save_soon()
         if self._recorder and not config.record.directory:
             self._recorder.close(0)
             self._recorder = None
         if config.record.directory:
             self._recorder = self._recorder or Recorder()
-            self._recorder.begin(config, setup.files, self._pipeline)
+            self._recorder.begin(config, setup.files, self._pipeline, memory)
 
     def _settle(self) -> None:
         self._warnings = self._realtime.apply(self._setup.config.loop)

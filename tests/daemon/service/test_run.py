@@ -123,7 +123,7 @@ def test_systemd_is_told_and_what_is_refused_fails_soft(rig, capsys):
     assert json.loads((rig.folder / "state.json").read_text())["memory"]["origin"]
 
 
-def test_a_reload_keeps_what_is_known_and_a_bad_one_changes_nothing(rig, capsys):
+def test_a_reload_keeps_what_is_known_and_a_bad_one_changes_nothing(rig, capsys, monkeypatch):
     rig.configure(STORING)
     rig.start()
     rig.until()
@@ -156,6 +156,8 @@ def test_a_reload_keeps_what_is_known_and_a_bad_one_changes_nothing(rig, capsys)
         assert step_m < 1.2 * SPEED_MPS * (other.time_s - one.time_s)
         assert other.mode != "invalid"
         assert error_m(other) < 0.5
+    monkeypatch.setattr("headland.recording.snapshot.build_fingerprint", lambda: "another")
+    assert error_m(next(recording.estimates(max((rig.folder / "recordings").iterdir())))) < 0.5
 
 
 def test_origin_calibration_and_recording_survive_a_kill(rig, capsys):
@@ -178,6 +180,7 @@ def test_origin_calibration_and_recording_survive_a_kill(rig, capsys):
     assert after["origin"] == before["origin"]
     assert after["calibration"][BIAS]["value"] == pytest.approx(GYRO_BIAS_RADPS, abs=0.006)
     assert rig.stop(signal.SIGINT) == 0
+    assert json.loads(saved.read_text())["memory"]["pose"]  # Though this run never had one.
     assert len({estimate.run_id for estimate in assert_replays(rig.folder / "recordings")}) == 2
 
 
