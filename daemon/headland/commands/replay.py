@@ -6,7 +6,7 @@ or a CAN log (candump, ASC, BLF, TRC). The name of the output chooses its format
 examples:
   headland replay drive/ --config robot.toml --out track.csv
   headland replay drive/ --config robot.toml --out track.gpx --every 1
-  headland replay recording.mcap --at photos.csv --out photos.geojson
+  headland replay recording.mcap --smooth --at photos.csv --out photos.geojson
 """
 
 import argparse
@@ -47,6 +47,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", type=Path, metavar="FILE", required=True, help="a .csv, .geojson or .gpx file; - is CSV on stdout"
     )
+    parser.add_argument(
+        "--smooth", action="store_true", help="correct every tick with what came after it, for mapping (UKF only)"
+    )
     rows = parser.add_mutually_exclusive_group()
     rows.add_argument("--at", type=Path, metavar="FILE", help="write only the pose at each time in this list or CSV")
     rows.add_argument("--every", type=_seconds, metavar="SECONDS", help="write only one tick in each such period")
@@ -62,7 +65,9 @@ class _Watch:
         self.first_s = self.last_s = 0.0
         self.resets = 0
         self.has_place = False
+        self.stage = ""
         self._progress = progress
+        self._start_s: float | None = None
         self._total_s = 0.0
 
     def warn(self, message: str) -> None:
@@ -71,7 +76,14 @@ class _Watch:
         warn_on_stderr(message)
 
     def spans(self, first_s: float, last_s: float) -> None:
-        self._total_s = last_s - first_s
+        self._start_s, self._total_s = first_s, last_s - first_s
+
+    def in_pass(self, stage: str, time_s: float) -> None:
+        self._start_s = time_s if self._start_s is None else self._start_s
+        at_s, total_s = max(time_s - self._start_s, 0.0), self._total_s
+        self._progress.show(
+            f"{stage}at {at_s:.0f}" + (f" of {total_s:.0f} s, {at_s / total_s:.0%}" if total_s else " s")
+        )
 
     def over(self, estimates: Iterable[Estimate]) -> Iterator[Estimate]:
         modes, estimate = self.ticks_by_mode, None
@@ -87,10 +99,7 @@ class _Watch:
         self.first_s = self.first_s if count else estimate.time_s
         self.last_s, self.resets = estimate.time_s, estimate.resets
         self.has_place |= estimate.lat_deg is not None
-        done_s, total_s = self.last_s - self.first_s, self._total_s
-        self._progress.show(
-            f"{done_s:.0f} of {total_s:.0f} s, {done_s / total_s:.0%}" if total_s else f"{done_s:.0f} s"
-        )
+        self.in_pass(self.stage, estimate.time_s)
 
 
 def _thinned(estimates: Iterable[Estimate], every_s: float) -> Iterator[Estimate]:
@@ -115,9 +124,23 @@ def _inputs(args: argparse.Namespace, config: Config | None) -> list[Path]:
     return inputs
 
 
+def _spool_folder(args: argparse.Namespace) -> Path | None:
+    """Beside the output, since /tmp is often in memory."""
+    return None if is_stream(args.out) else Path(args.out.resolve().parent)
+
+
+def _estimates(args: argparse.Namespace, config: Config | None, watch: _Watch) -> Iterator[Estimate]:
+    if not args.smooth:
+        return replay.estimates(args.input, config, watch.warn, watch.spans)
+    from headland.replay.smoothing import smoothed
+
+    watch.stage = "pass 3 of 3, writing, "
+    return smoothed(replay.fusions(args.input, config, watch.warn, watch.spans), _spool_folder(args), watch.in_pass)
+
+
 def _write(estimates: Iterable[Estimate], kind: str, file: BinaryIO, args: argparse.Namespace, watch: _Watch) -> None:
     if kind == "csv" and not args.at:
-        write_csv(estimates, file, None if is_stream(args.out) else args.out.resolve().parent)
+        write_csv(estimates, file, _spool_folder(args))
         return
     from headland.replay import lookup, maps  # The plain case starts sooner without them.
 
@@ -152,7 +175,7 @@ def run(args: argparse.Namespace) -> int:
     config = load(args.config) if args.config else None
     with Progress("replaying") as progress, replacing(args.out, _inputs(args, config)) as file:
         watch = _Watch(progress)
-        estimates = watch.over(replay.estimates(args.input, config, watch.warn, watch.spans))
+        estimates = watch.over(_estimates(args, config, watch))
         _write(_thinned(estimates, args.every) if args.every else estimates, kind, file, args, watch)
     _summarise(args, watch)
     return 0

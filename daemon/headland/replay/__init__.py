@@ -1,6 +1,7 @@
 """Recorded input, run through the estimator again: a drive folder, a recording or a CAN log."""
 
 from collections.abc import Callable, Iterator
+from operator import itemgetter
 from pathlib import Path
 
 from headland.config import Config
@@ -66,14 +67,25 @@ def estimates(
         from headland import recording
 
         return recording.estimates(source, config, warn, spans)
+    return map(itemgetter(1), _estimated_afresh(source, config or config_of(source), warn, spans))
+
+
+def fusions(
+    source: Path, config: Config | None, warn: Warn = warn_on_stderr, spans: Spans = _no_spans
+) -> Iterator[tuple[Fusion, Estimate]]:
+    """The same estimates, each with the Fusion that has just made it."""
+    if _is_recording(source):
+        from headland import recording
+
+        return ((pipeline.fusion, estimate) for pipeline, estimate in recording.pipelines(source, config, warn, spans))
     return _estimated_afresh(source, config or config_of(source), warn, spans)
 
 
-def _estimated_afresh(source: Path, config: Config, warn: Warn, spans: Spans) -> Iterator[Estimate]:
+def _estimated_afresh(source: Path, config: Config, warn: Warn, spans: Spans) -> Iterator[tuple[Fusion, Estimate]]:
     fusion, now_s = Fusion(config), 0.0
     step = fusion.step
     for now_s, readings in ticks(source, config, warn, spans):
-        yield step(now_s, readings)
+        yield fusion, step(now_s, readings)
     for name, sensor in fusion.health(now_s).sensors.items():
         if sensor.state == "failed":
             warn(f"sensors.{name} had failed at the end of {source}: {sensor.reason}")

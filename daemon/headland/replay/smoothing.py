@@ -1,0 +1,209 @@
+"""Estimates with hindsight: the filter runs to the end of the input, and a backward pass then corrects every tick."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
+from itertools import chain
+from math import cos, hypot, inf, sin, sqrt
+from pathlib import Path
+
+import msgspec
+
+from headland.errors import InputError
+from headland.estimators.base import Belief
+from headland.estimators.ukf.estimator import Ukf
+from headland.estimators.ukf.filter import REACH_S, YAW, X, Y
+from headland.estimators.ukf.layout import LARGEST_YAW_SIGMA_RAD
+from headland.files.spool import Spool
+from headland.fusion import Fusion
+from headland.geodesy import wrap
+from headland.messages import Estimate, Jump, Mode
+from headland.output import move_to_point
+from headland.replay.trail import COVARIANCE, JUMPS, MOTION, STILL, TIME, Step, Trail
+from headland_hal.measurements import Tilt
+
+Stage = Callable[[str, float], object]  # Is told which pass is running, and the time that it has come to.
+
+_BLOCK_TICKS = 512
+_CHI2_95 = 5.991
+_CHI2_ABSURD = 36.0
+_SOUND_YAW_RAD = 0.9 * LARGEST_YAW_SIGMA_RAD  # Near its ceiling, the filter's yaw may be anything.
+_STILL_VARIANCE = 0.005**2
+
+_encode = msgspec.msgpack.Encoder().encode
+_decode = msgspec.msgpack.Decoder(list[Estimate]).decode
+
+
+def refuse_other_estimator(name: str) -> InputError:
+    return InputError(f'--smooth needs the UKF, and estimator.type is {name}; set it to "ukf", or leave out --smooth')
+
+
+def smoothed(
+    ticks: Iterable[tuple[Fusion, Estimate]], folder: Path | None = None, stage: Stage = lambda name, time_s: None
+) -> Iterator[Estimate]:
+    """One for each tick, given each with the Fusion that has just made it. Temporary files go into `folder`."""
+    rest, jumps = iter(ticks), _Jumps()
+    first = next(rest, None)
+    while first:
+        with ExitStack() as files:
+            stretch = _Stretch(first[0], files.enter_context(Spool(folder)), files.enter_context(Spool(folder)))
+            ticks, first = chain([first], rest), None
+            for fusion, estimate in ticks:
+                if not stretch.add(fusion, estimate, stage):
+                    first = fusion, estimate
+                    break
+            yield from stretch.estimates(folder, stage, jumps)
+
+
+class _Jumps:
+    """Only those that are left after smoothing."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.last: Jump | None = None
+        self.previous: Estimate | None = None
+
+    def note(self, estimate: Estimate, jumped: bool) -> None:
+        old, new = self.previous, estimate
+        if jumped and old and old.x_m is not None and old.y_m is not None and old.yaw_rad is not None:
+            moves = (new.x_m or 0.0) - old.x_m, (new.y_m or 0.0) - old.y_m, wrap((new.yaw_rad or 0.0) - old.yaw_rad)
+            self.count, self.last = self.count + 1, Jump(new.time_s, *moves)
+        estimate.resets, estimate.last_jump, self.previous = self.count, self.last, estimate
+
+
+class _Stretch:
+    """Ticks of one filter in one map. Nothing is carried back over a restart or a change of origin."""
+
+    def __init__(self, fusion: Fusion, steps: Spool, ticks: Spool) -> None:
+        ukf = fusion.estimator
+        if not isinstance(ukf, Ukf):
+            raise refuse_other_estimator("another")
+        assert ukf.supervisor
+        supervisor, config, locator = ukf.supervisor, ukf.config, ukf.supervisor.locator
+        self._point_m, self._reference_m = supervisor.filter.layout.origin_m, config.vehicle.reference_m
+        self._limit_m, self._plane = config.estimator.error_limit_m, fusion.plane
+        oldest_s = supervisor.filter.now_s - REACH_S
+        unknown = (locator.placed_s > oldest_s) * (1 << X | 1 << Y) | (locator.yaw_known_s > oldest_s) << YAW
+        self._trail = Trail(supervisor.filter.core.history, unknown, steps)
+        self._has_place = self._has_yaw = False
+        self._ticks = ticks
+        self._block: list[Estimate] = []
+
+    def add(self, fusion: Fusion, estimate: Estimate, stage: Stage) -> bool:
+        """False if the tick belongs to the next stretch."""
+        ukf, plane = fusion.estimator, fusion.plane
+        if not isinstance(ukf, Ukf) or (self._plane and not (plane and plane.origin == self._plane.origin)):
+            return False
+        supervisor = ukf.supervisor
+        if not supervisor or not self._trail.follow(supervisor.filter.core.history):
+            return False
+        self._plane, self._has_place = plane, supervisor.locator.placed
+        self._has_yaw = supervisor.locator.yaw_known_s < inf
+        self._block.append(estimate)
+        if len(self._block) == _BLOCK_TICKS:
+            self._ticks.push(_encode(self._block))
+            self._block = []
+            stage("pass 1 of 3, forward, ", estimate.time_s)
+        return True
+
+    def estimates(self, folder: Path | None, stage: Stage, jumps: _Jumps) -> Iterator[Estimate]:
+        steps = self._trail.smoothed(folder, lambda time_s: stage("pass 2 of 3, backward, ", time_s))
+        before = after = next(steps)
+        jumped = True
+        self._ticks.push(_encode(self._block))
+        for estimate in chain.from_iterable(map(_decode, self._ticks.first_to_last())):
+            while after[TIME] < estimate.time_s and (later := next(steps, None)):
+                jumped |= before is not after and before[JUMPS] > 0
+                before, after = after, later
+            if after[TIME] <= estimate.time_s:
+                jumped |= before is not after and before[JUMPS] > 0
+                before = after
+            self._correct(estimate, _belief_at(estimate.time_s, before, after, self._point_m))
+            jumps.note(estimate, jumped)
+            jumped = False
+            yield estimate
+
+    def _correct(self, estimate: Estimate, belief: Belief) -> None:
+        roll_rad, pitch_rad = estimate.roll_rad, estimate.pitch_rad
+        tilt = None if roll_rad is None or pitch_rad is None else Tilt(estimate.time_s, roll_rad, pitch_rad)
+        move_to_point(belief, self._reference_m, tilt)
+        covariance = list(belief.covariance)
+        if belief.standstill:
+            covariance[21] = covariance[28] = covariance[35] = _STILL_VARIANCE
+        has_yaw = self._has_yaw and covariance[14] < _SOUND_YAW_RAD**2
+        has_pose = has_yaw and self._has_place
+        if has_pose and (estimate.yaw_rad is None or estimate.x_m is None or estimate.mode == "initialising"):
+            has_pose = _improves(belief, estimate)
+            has_yaw = has_pose or estimate.yaw_rad is not None or _agrees(belief, estimate)
+        if has_pose:
+            estimate.mode = self._mode(estimate, covariance)
+            estimate.x_m, estimate.y_m = belief.x_m, belief.y_m
+            if self._plane and belief.x_m is not None and belief.y_m is not None:
+                estimate.lat_deg, estimate.lon_deg = self._plane.to_geodetic(belief.x_m, belief.y_m)
+        else:
+            _keep(covariance, estimate.covariance, (X, Y) if has_yaw else (X, Y, YAW))
+        if has_yaw:
+            estimate.yaw_rad = belief.yaw_rad
+        estimate.vx_mps, estimate.vy_mps, estimate.yaw_rate_radps = belief.vx_mps, belief.vy_mps, belief.yaw_rate_radps
+        estimate.covariance, estimate.standstill = tuple(covariance), belief.standstill
+
+    def _mode(self, estimate: Estimate, covariance: list[float]) -> Mode:
+        if not _radius_m(covariance) <= self._limit_m:
+            return "invalid"
+        if estimate.mode == "invalid" and (
+            _radius_m(estimate.covariance) <= self._limit_m or estimate.covariance[14] > _SOUND_YAW_RAD**2
+        ):
+            return "invalid"  # For a reason that hindsight does not mend.
+        return "aided" if estimate.mode == "aided" else "dead_reckoning"
+
+
+def _belief_at(time_s: float, before: Step, after: Step, point_m: tuple[float, float]) -> Belief:
+    """Between two steps; or ahead of one, where there is no next or the pose jumps to it."""
+    x_m, y_m, yaw_rad, vx_mps, vy_mps, rate_radps = before[MOTION:COVARIANCE]
+    since_s, span_s, nearest = time_s - before[TIME], after[TIME] - before[TIME], before
+    if span_s > 0 and not before[JUMPS]:
+        share, to = since_s / span_s, after[MOTION:COVARIANCE]
+        x_m, y_m = x_m + share * (to[0] - x_m), y_m + share * (to[1] - y_m)
+        yaw_rad += share * wrap(to[2] - yaw_rad)
+        vx_mps, vy_mps = vx_mps + share * (to[3] - vx_mps), vy_mps + share * (to[4] - vy_mps)
+        rate_radps += share * (to[5] - rate_radps)
+        nearest = after if share > 0.5 else before
+    elif not before[STILL]:
+        c, s = cos(yaw_rad + rate_radps * since_s / 2), sin(yaw_rad + rate_radps * since_s / 2)
+        x_m, y_m = x_m + (c * vx_mps - s * vy_mps) * since_s, y_m + (s * vx_mps + c * vy_mps) * since_s
+        yaw_rad += rate_radps * since_s
+    return Belief(
+        x_m=x_m,
+        y_m=y_m,
+        yaw_rad=wrap(yaw_rad),
+        vx_mps=vx_mps,
+        vy_mps=vy_mps,
+        yaw_rate_radps=rate_radps,
+        covariance=nearest[COVARIANCE:],
+        point_m=point_m,
+        standstill=before[STILL] > 0,
+    )
+
+
+def _radius_m(covariance: list[float] | tuple[float, ...]) -> float:
+    east, cross, north = covariance[0], covariance[1], covariance[7]
+    return sqrt(_CHI2_95 * ((east + north) / 2 + hypot((east - north) / 2, cross)))
+
+
+def _agrees(belief: Belief, estimate: Estimate) -> bool:
+    """Until it has a yaw, the filter gives the last fix, which the path reckoned backwards has not used."""
+    if estimate.x_m is None or estimate.y_m is None or belief.x_m is None or belief.y_m is None:
+        return True
+    variance = max(belief.covariance[0] + estimate.covariance[0], belief.covariance[7] + estimate.covariance[7])
+    return (belief.x_m - estimate.x_m) ** 2 + (belief.y_m - estimate.y_m) ** 2 < _CHI2_ABSURD * variance
+
+
+def _improves(belief: Belief, estimate: Estimate) -> bool:
+    return _agrees(belief, estimate)
+
+
+def _keep(covariance: list[float], causal: tuple[float, ...], states: tuple[int, ...]) -> None:
+    for state in states:
+        covariance[6 * state : 6 * state + 6] = covariance[state::6] = [0.0] * 6
+    for row in states:
+        for column in states:
+            covariance[6 * row + column] = causal[6 * row + column]
