@@ -8,6 +8,7 @@ import pickle
 import random
 import shutil
 import threading
+import time
 import types
 from pathlib import Path
 
@@ -25,10 +26,13 @@ from headland.config.service import Record
 from headland.errors import InputError
 from headland.pipeline import Pipeline
 from headland.recording import snapshot, writer
+from headland.recording.format import named_files
 from headland.recording.reader import files_of
+from headland.recording.recorder import Recorder
 from headland.requests import ClearCalibration, SetOrigin, SetPose
+from headland_hil import robots, trial, virtual
 
-from .rig import ON_CAN, VirtualRun, error_m, wait_for, write_on_can
+from .rig import ON_CAN, PATIENCE_S, VirtualRun, error_m, wait_for, write_on_can
 
 bits = msgspec.msgpack.encode
 
@@ -81,6 +85,24 @@ def test_every_example_robot_has_a_snapshot_that_loads(path):
     pipeline = Pipeline(load(path))
     pipeline.tick(1.0)
     assert bits(snapshot.load(b"".join(snapshot.dump(pipeline))).tick(1.02)) == bits(pipeline.tick(1.02))
+
+
+def test_the_simulated_api_ii_replays_bit_for_bit_from_every_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(writer, "LARGEST_FILE_BYTES", 300_000)
+    config, plan = load(robots.API2, {"record.directory": str(tmp_path)}), trial.Trial(duration_s=15)
+    pipeline, recorder, live = Pipeline(config), Recorder(), []
+    recorder.begin(config, named_files(config), pipeline)
+    for state, records in virtual.traffic(config, plan, trial.drive(config, plan, 1), 1):
+        for link_key, record in records:
+            pipeline.feed(link_key, record)
+        recorder.records += records
+        live.append(pipeline.tick(state.time_s))
+        recorder.ticked(state.time_s, live[-1], pipeline)
+        while not recorder.idle:
+            time.sleep(0.0005)
+    recorder.close(PATIENCE_S)
+    assert (len(files_of(tmp_path)) > 1, live[-1].mode) == (True, "aided")
+    assert bits([each for path in files_of(tmp_path) for each in recording.estimates(path, warn=never)]) == bits(live)
 
 
 def test_an_estimator_in_numpy_replays_bit_for_bit(tmp_path, monkeypatch):
