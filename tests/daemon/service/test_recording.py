@@ -96,8 +96,8 @@ def test_the_simulated_api_ii_replays_bit_for_bit_from_every_file(tmp_path, monk
         for link_key, record in records:
             pipeline.feed(link_key, record)
         recorder.records += records
-        live.append(pipeline.tick(state.time_s))
-        recorder.ticked(state.time_s, live[-1], pipeline)
+        live.append(pipeline.tick(float(state.time_s)))
+        recorder.ticked(live[-1].time_s, live[-1], pipeline)
         while not recorder.idle:
             time.sleep(0.0005)
     recorder.close(PATIENCE_S)
