@@ -18,13 +18,13 @@ from pathlib import Path
 from typing import BinaryIO
 
 from headland import replay
+from headland.commands._replaying import Watch, add_input_arguments, inputs_of
 from headland.config import Config, load
 from headland.errors import InputError
 from headland.files.output import STANDARD_OUTPUT, is_stream, replacing
-from headland.files.text import printable, warn_on_stderr
+from headland.files.text import printable
 from headland.messages import Estimate
 from headland.progress import Progress
-from headland.replay.drive import FILE_NAMES
 from headland.replay.table import write_csv, write_csv_at
 
 _FORMATS = {".csv": "csv", "": "csv", ".txt": "csv", ".geojson": "geojson", ".json": "geojson", ".gpx": "gpx"}
@@ -42,8 +42,7 @@ def _seconds(text: str) -> float:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", type=Path, metavar="INPUT", help="a drive folder, a recording or a CAN log")
-    parser.add_argument("--config", type=Path, metavar="FILE", help="the robot; for a recording, its own by default")
+    add_input_arguments(parser)
     parser.add_argument(
         "--out", type=Path, metavar="FILE", required=True, help="a .csv, .geojson or .gpx file; - is CSV on stdout"
     )
@@ -56,50 +55,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the summary as JSON")
 
 
-class _Watch:
-    """Shows progress and keeps the summary."""
+class _Watch(Watch):
+    """Also keeps the summary."""
 
     def __init__(self, progress: Progress) -> None:
+        super().__init__(progress)
         self.ticks_by_mode: dict[str, int] = {}
-        self.warnings: list[str] = []
         self.first_s = self.last_s = 0.0
         self.resets = 0
         self.has_place = False
-        self.stage = ""
-        self._progress = progress
-        self._start_s: float | None = None
-        self._total_s = 0.0
 
-    def warn(self, message: str) -> None:
-        self.warnings.append(message)
-        self._progress.clear()
-        warn_on_stderr(message)
-
-    def spans(self, first_s: float, last_s: float) -> None:
-        self._start_s, self._total_s = first_s, last_s - first_s
-
-    def in_pass(self, stage: str, time_s: float) -> None:
-        self._start_s = time_s if self._start_s is None else self._start_s
-        at_s, total_s = max(time_s - self._start_s, 0.0), self._total_s
-        self._progress.show(
-            f"{stage}at {at_s:.0f}" + (f" of {total_s:.0f} s, {at_s / total_s:.0%}" if total_s else " s")
-        )
-
-    def over(self, estimates: Iterable[Estimate]) -> Iterator[Estimate]:
+    def over(self, estimates: Iterable[Estimate], stage: str) -> Iterator[Estimate]:
         modes, estimate = self.ticks_by_mode, None
         for count, estimate in enumerate(estimates):
             modes[estimate.mode] = modes.get(estimate.mode, 0) + 1
             if not count % _TICKS_BETWEEN_PROGRESS:
-                self._look(estimate, count)
+                self._look(estimate, count, stage)
             yield estimate
         if estimate:
-            self._look(estimate, count)
+            self._look(estimate, count, stage)
 
-    def _look(self, estimate: Estimate, count: int) -> None:
+    def _look(self, estimate: Estimate, count: int, stage: str) -> None:
         self.first_s = self.first_s if count else estimate.time_s
         self.last_s, self.resets = estimate.time_s, estimate.resets
         self.has_place |= estimate.lat_deg is not None
-        self.in_pass(self.stage, estimate.time_s)
+        self.has_reached(estimate.time_s, stage)
 
 
 def _thinned(estimates: Iterable[Estimate], every_s: float) -> Iterator[Estimate]:
@@ -111,19 +91,6 @@ def _thinned(estimates: Iterable[Estimate], every_s: float) -> Iterator[Estimate
             yield estimate
 
 
-def _inputs(args: argparse.Namespace, config: Config | None) -> list[Path]:
-    inputs = [path for path in (args.input, args.config, args.at) if path]
-    if args.input.is_dir() and args.out.name.lower() in (*FILE_NAMES, "truth.csv"):
-        inputs.append(args.input / args.out.name)
-    if args.input.is_dir():
-        held = args.input.glob("*")
-        inputs += [path for path in held if path.name.lower() in (*FILE_NAMES, "truth.csv") or path.suffix == ".mcap"]
-    for sensor in config.sensors.values() if config else ():
-        files = (getattr(sensor.settings, key) for key in sensor.settings.__struct_fields__ if key.endswith("_file"))
-        inputs += [Path(file) for file in files if file]
-    return inputs
-
-
 def _spool_folder(args: argparse.Namespace) -> Path | None:
     """Beside the output, since /tmp is often in memory."""
     return None if is_stream(args.out) else Path(args.out.resolve().parent)
@@ -131,11 +98,14 @@ def _spool_folder(args: argparse.Namespace) -> Path | None:
 
 def _estimates(args: argparse.Namespace, config: Config | None, watch: _Watch) -> Iterator[Estimate]:
     if not args.smooth:
-        return replay.estimates(args.input, config, watch.warn, watch.spans)
+        return watch.over(replay.estimates(args.input, config, watch.warn, watch.spans), "")
     from headland.replay.smoothing import smoothed
 
-    watch.stage = "pass 3 of 3, writing, "
-    return smoothed(replay.fusions(args.input, config, watch.warn, watch.spans), _spool_folder(args), watch.in_pass)
+    estimator = (config or replay.config_of(args.input)).estimator.type
+    if estimator != "ukf":
+        raise InputError(f'--smooth needs the UKF, and estimator.type is "{estimator}"; use "ukf", or no --smooth')
+    ticks = replay.fusions(args.input, config, watch.warn, watch.spans)
+    return watch.over(smoothed(ticks, _spool_folder(args), watch.has_reached), "pass 3 of 3, writing")
 
 
 def _write(estimates: Iterable[Estimate], kind: str, file: BinaryIO, args: argparse.Namespace, watch: _Watch) -> None:
@@ -173,9 +143,10 @@ def run(args: argparse.Namespace) -> int:
     if args.json and args.out == STANDARD_OUTPUT:
         raise InputError("--json and --out - both write to standard output; give --out a file")
     config = load(args.config) if args.config else None
-    with Progress("replaying") as progress, replacing(args.out, _inputs(args, config)) as file:
+    inputs = [*inputs_of(args, config), *filter(None, [args.at])]
+    with Progress("replaying") as progress, replacing(args.out, inputs) as file:
         watch = _Watch(progress)
-        estimates = watch.over(_estimates(args, config, watch))
+        estimates = _estimates(args, config, watch)
         _write(_thinned(estimates, args.every) if args.every else estimates, kind, file, args, watch)
     _summarise(args, watch)
     return 0

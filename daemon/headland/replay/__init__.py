@@ -21,7 +21,7 @@ def _no_spans(first_s: float, last_s: float) -> None:
     pass
 
 
-def _is_recording(source: Path) -> bool:
+def is_recording(source: Path) -> bool:
     try:
         source.stat()
     except OSError as error:
@@ -37,7 +37,7 @@ def _is_recording(source: Path) -> bool:
 
 def config_of(source: Path | str) -> Config:
     """The configuration that a recording holds. Other input has none."""
-    if not _is_recording(Path(source)):
+    if not is_recording(Path(source)):
         raise InputError(f"{source} is no recording, so it holds no configuration; add --config FILE")
     from headland import recording
 
@@ -47,7 +47,7 @@ def config_of(source: Path | str) -> Config:
 def ticks(source: Path | str, config: Config, warn: Warn = warn_on_stderr, spans: Spans = _no_spans) -> Iterator[Tick]:
     """Each tick's time, and what had arrived by then. `spans` is told the first and last time, if they are known."""
     source = Path(source)
-    if _is_recording(source):
+    if is_recording(source):
         from headland import recording
 
         return recording.ticks(source, config, warn, spans)
@@ -63,7 +63,7 @@ def estimates(
 ) -> Iterator[Estimate]:
     """One for each tick. With no `config`, a recording gives what was published live."""
     source = Path(source)
-    if _is_recording(source):
+    if is_recording(source):
         from headland import recording
 
         return recording.estimates(source, config, warn, spans)
@@ -74,7 +74,7 @@ def fusions(
     source: Path, config: Config | None, warn: Warn = warn_on_stderr, spans: Spans = _no_spans
 ) -> Iterator[tuple[Fusion, Estimate]]:
     """The same estimates, each with the Fusion that has just made it."""
-    if _is_recording(source):
+    if is_recording(source):
         from headland import recording
 
         return ((pipeline.fusion, estimate) for pipeline, estimate in recording.pipelines(source, config, warn, spans))

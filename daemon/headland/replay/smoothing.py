@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from itertools import chain
-from math import cos, hypot, inf, sin, sqrt
+from math import cos, inf, sin
 from pathlib import Path
 
 import msgspec
@@ -19,12 +19,12 @@ from headland.geodesy import wrap
 from headland.messages import Estimate, Jump, Mode
 from headland.output import move_to_point
 from headland.replay.trail import COVARIANCE, JUMPS, MOTION, STILL, TIME, Step, Trail
+from headland.uncertainty import error_radius_m
 from headland_hal.measurements import Tilt
 
-Stage = Callable[[str, float], object]  # Is told which pass is running, and the time that it has come to.
+Stage = Callable[[float, str], object]  # Is told the time that a pass has come to, and its name.
 
 _BLOCK_TICKS = 512
-_CHI2_95 = 5.991
 _CHI2_ABSURD = 36.0
 _SOUND_YAW_RAD = 0.9 * LARGEST_YAW_SIGMA_RAD  # Near its ceiling, the filter's yaw may be anything.
 _STILL_VARIANCE = 0.005**2
@@ -33,12 +33,8 @@ _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(list[Estimate]).decode
 
 
-def refuse_other_estimator(name: str) -> InputError:
-    return InputError(f'--smooth needs the UKF, and estimator.type is {name}; set it to "ukf", or leave out --smooth')
-
-
 def smoothed(
-    ticks: Iterable[tuple[Fusion, Estimate]], folder: Path | None = None, stage: Stage = lambda name, time_s: None
+    ticks: Iterable[tuple[Fusion, Estimate]], folder: Path | None = None, stage: Stage = lambda time_s, name: None
 ) -> Iterator[Estimate]:
     """One for each tick, given each with the Fusion that has just made it. Temporary files go into `folder`."""
     rest, jumps = iter(ticks), _Jumps()
@@ -76,7 +72,7 @@ class _Stretch:
     def __init__(self, fusion: Fusion, steps: Spool, ticks: Spool) -> None:
         ukf = fusion.estimator
         if not isinstance(ukf, Ukf):
-            raise refuse_other_estimator("another")
+            raise InputError("--smooth needs the UKF, and part of this recording has another estimator; add --config")
         assert ukf.supervisor
         supervisor, config, locator = ukf.supervisor, ukf.config, ukf.supervisor.locator
         self._point_m, self._reference_m = supervisor.filter.layout.origin_m, config.vehicle.reference_m
@@ -102,11 +98,11 @@ class _Stretch:
         if len(self._block) == _BLOCK_TICKS:
             self._ticks.push(_encode(self._block))
             self._block = []
-            stage("pass 1 of 3, forward, ", estimate.time_s)
+            stage(estimate.time_s, "pass 1 of 3, forward")
         return True
 
     def estimates(self, folder: Path | None, stage: Stage, jumps: _Jumps) -> Iterator[Estimate]:
-        steps = self._trail.smoothed(folder, lambda time_s: stage("pass 2 of 3, backward, ", time_s))
+        steps = self._trail.smoothed(folder, lambda time_s: stage(time_s, "pass 2 of 3, backward"))
         before = after = next(steps)
         jumped = True
         self._ticks.push(_encode(self._block))
@@ -147,10 +143,10 @@ class _Stretch:
         estimate.covariance, estimate.standstill = tuple(covariance), belief.standstill
 
     def _mode(self, estimate: Estimate, covariance: list[float]) -> Mode:
-        if not _radius_m(covariance) <= self._limit_m:
+        if not error_radius_m(covariance) <= self._limit_m:
             return "invalid"
         if estimate.mode == "invalid" and (
-            _radius_m(estimate.covariance) <= self._limit_m or estimate.covariance[14] > _SOUND_YAW_RAD**2
+            error_radius_m(estimate.covariance) <= self._limit_m or estimate.covariance[14] > _SOUND_YAW_RAD**2
         ):
             return "invalid"  # For a reason that hindsight does not mend.
         return "aided" if estimate.mode == "aided" else "dead_reckoning"
@@ -182,11 +178,6 @@ def _belief_at(time_s: float, before: Step, after: Step, point_m: tuple[float, f
         point_m=point_m,
         standstill=before[STILL] > 0,
     )
-
-
-def _radius_m(covariance: list[float] | tuple[float, ...]) -> float:
-    east, cross, north = covariance[0], covariance[1], covariance[7]
-    return sqrt(_CHI2_95 * ((east + north) / 2 + hypot((east - north) / 2, cross)))
 
 
 def _agrees(belief: Belief, estimate: Estimate) -> bool:
