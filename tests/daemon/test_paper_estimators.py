@@ -263,6 +263,15 @@ def test_what_cannot_work_is_refused_with_the_cure(arguments, cure):
         configure(**arguments)
 
 
+def test_a_verdict_on_what_is_no_longer_tested_lapses():
+    robot = Circle(configure("bisgaard_ekf"))
+    robot.run(3)
+    robot.run(0.1, lambda s: MapVelocity(s.time_s, -s.y_mps, s.x_mps, 0.03) if type(s) is MapVelocity else s)
+    assert robot.estimator.channels()["gnss"]["course"].state == "rejected"
+    robot.run(6, lambda sample: None if type(sample) is MapVelocity else sample)
+    assert set(robot.estimator.channels()["gnss"]) == {"east", "north"}
+
+
 def test_a_sensor_that_is_not_used_is_not_called_fused():
     robot = Circle(configure("conner", roles="wheels steering gyro"))
     robot.run(1)

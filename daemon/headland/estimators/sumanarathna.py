@@ -174,8 +174,8 @@ class Sumanarathna(PaperEstimator):
         self._second.lose()
 
     def tested_channels(self) -> dict[str, dict[str, ChannelHealth]]:
-        channels = self.pose.gates.health()
-        for sensor, tested in self._second.gates.health().items():
+        channels = self.pose.gates.health(self.time_s)
+        for sensor, tested in self._second.gates.health(self.time_s).items():
             channels.setdefault(sensor, {}).update(tested)
         if self._sides("command"):
             band_mps = self._settings.band_mps

@@ -47,7 +47,7 @@ _METHODS: dict[str, Overrides] = {
     _UKF: ukf(
         "dynamic",
         acceleration_mps2=0.2,
-        yaw_acceleration_radps2=0.2,
+        yaw_acceleration_radps2=0.7,
         slip_ratio=0.015,
         slip_distance_m=10.0,
         steering_offset_error_deg=0.2,

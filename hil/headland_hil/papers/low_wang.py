@@ -48,7 +48,7 @@ _UKF = ukf(
     "inertial",
     slip_ratio=0.05,
     slip_distance_m=10.0,
-    side_slip_deg=3.0,
+    side_slip_deg=6.0,
     side_slip_distance_m=3.0,
     steering_offset_error_deg=0.1,
 )
@@ -58,7 +58,6 @@ _NO_HEADING = {"sensors.heading": None}
 _BIASED = {"sensors.imu.gyro_bias_radps": _GYRO_BIAS_RADPS, "sensors.imu.accel_bias_mps2": _ACCEL_BIAS_MPS2}
 _RESIDUALS = {"east": "m", "north": "m", "velocity_east": "m/s", "velocity_north": "m/s", "heading": "rad"}
 _SKID_ERRORS = ("d, m/s RMS", "δ1, ° RMS", "δ2, ° RMS")
-_SKID_UNITS: Array = np.array((1, 180 / np.pi, 180 / np.pi))
 _POSITION, _WORST = "position, cm RMS", "worst position, cm"
 _CIRCLE, _MULTIPATH, _SKID = "circle, course for heading", "circle with multipath", "skids, heading sensor"
 _BIASED_CIRCLE, _BIASED_SKID = "circle with multipath and unknown biases", "skids, heading sensor and unknown biases"
@@ -113,6 +112,11 @@ class Residuals:
         return 100 * float(np.mean([abs(residual) <= 2 * sigma for _, residual, sigma in self.rows[name]]))
 
 
+def _in_degrees(skids: Array) -> Array:
+    skids[:, 1:] = np.degrees(skids[:, 1:])
+    return skids
+
+
 def true_skids(ticks: list[Tick]) -> Array:
     """Columns d, δ1 and δ2, by their definitions in section II."""
     vehicle, rows = robot(_ROBOT).vehicle, []
@@ -123,7 +127,7 @@ def true_skids(ticks: list[Tick]) -> Array:
         gamma1_rad = atan(2 * slopes[0] * slopes[1] / sum(slopes)) if sum(slopes) else 0.0
         front_rad = atan((state.vy_mps + state.yaw_rate_radps * (vehicle.wheelbase_m or 0.0)) / forward_mps)
         rows.append((rim_mps - state.vx_mps, front_rad - gamma1_rad, atan(state.vy_mps / forward_mps)))
-    return np.array(rows, dtype=float) * _SKID_UNITS
+    return _in_degrees(np.array(rows))
 
 
 def estimated_skids(track: Track) -> Array:
@@ -139,7 +143,7 @@ def estimated_skids(track: Track) -> Array:
         ratio = of_axle("slip_ratio", "rl", "rr")
         d_mps = track.estimated[:, 3] * ratio / np.maximum(1 - np.maximum(ratio, 0.0), 1e-3)
         columns = [d_mps, of_axle("slip_angle_rad", "fl", "fr"), of_axle("slip_angle_rad", "rl", "rr")]
-    return np.array(columns, dtype=float).T * _SKID_UNITS
+    return _in_degrees(np.array(columns).T)
 
 
 def _position_figures(track: Track) -> dict[str, float]:

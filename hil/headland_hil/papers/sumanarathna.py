@@ -83,7 +83,7 @@ def in_sand(measurement: Measurement) -> Measurement | None:
     return measurement
 
 
-@lru_cache(8)
+@lru_cache(16)
 def _samples(seed: int) -> list[Tick]:
     return altered(list(readings(robot(_ROBOT, _LOOP), TRIAL, _path(seed % _PATHS), seed)), in_sand)
 

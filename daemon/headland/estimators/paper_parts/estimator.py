@@ -125,7 +125,7 @@ class PaperEstimator(Estimator):
         return channels
 
     def tested_channels(self) -> dict[str, dict[str, ChannelHealth]]:
-        return self.pose.gates.health()
+        return self.pose.gates.health(self.time_s)
 
     def _plausible(self, sensor: str, measurement: m.Measurement, now_s: float) -> bool:
         age_s = now_s - measurement.time_s
