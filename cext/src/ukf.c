@@ -200,7 +200,7 @@ HL_VECTORISED hl_status hl_ukf_correct(hl_gaussian *belief, const hl_points *poi
         covariance_with_state(points, parts[r], width, z.with_state[r]);
         for (int s = r; s < count; s++)
             z.with_rows[r][s] = dot(parts[r], parts[s], points->half);
-        rows[r].variance = hl_max(rows[r].variance, LEAST_NOISE * z.with_rows[r][r]);
+        rows[r].variance = hl_max(LEAST_NOISE * z.with_rows[r][r], rows[r].variance); /* In this order NaN stays. */
     }
 
     share shares[HL_ROWS];
