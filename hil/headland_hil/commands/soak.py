@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
 
         def warn(spell: Spell) -> None:
             progress.clear()
-            print(_of_spell(spell), file=sys.stderr)
+            print(_of_spell(spell, "on"), file=sys.stderr)
 
         result = soak(config, trial, args.seed, watchers, warn)
     print(msgspec.json.encode(result).decode() if args.json else _described(result))
@@ -55,9 +55,9 @@ def _described(result: Soaked) -> str:
     facts = f"{result.hours:g} h, seed {result.seed}, {result.faults} faults, {result.driven_km:.1f} km"
     lines = [f"{'PASS' if result.passed else 'FAIL'} soak ({facts})"]
     lines += [f"  {'ok  ' if verdict.passed else 'FAIL'} {verdict}" for verdict in result.verdicts]
-    return "\n".join(lines + [f"  {_of_spell(spell)}" for spell in result.spells])
+    return "\n".join(lines + ["  " + _of_spell(spell, f"to {spell.until_s:.1f} s") for spell in result.spells])
 
 
-def _of_spell(spell: Spell) -> str:
+def _of_spell(spell: Spell, end: str) -> str:
     fault = msgspec.json.encode(spell.last_fault).decode()
-    return printable(f"misleading from {spell.from_s:.1f} to {spell.until_s:.1f} s; the last fault was {fault}")
+    return printable(f"misleading from {spell.from_s:.1f} s {end}; the last fault was {fault}")
