@@ -11,7 +11,8 @@
 #define UNKNOWN_VARIANCE 1e4  /* and so large that the pose then follows from the next step's alone. */
 #define BRIDGED_SIGMAS 12.0   /* A reset within this is drift. A larger one may be a robot or a map that was moved. */
 #define BRIDGED_YAW_RAD 0.6   /* The backward step is linear. */
-#define JUMP_SIGMAS 2.5       /* Before a jump, either side of it may be right. */
+#define EXPECTED_SIGMAS 3.0   /* A reset within this is no surprise. */
+#define DOUBT_SIGMAS 2.0      /* Before a surprise, either side of it may be right. */
 #define POSITION (1u << HL_X | 1u << HL_Y)
 
 typedef double matrix[HL_STATES][HL_STATES];
@@ -124,16 +125,36 @@ static void widen(int j, hl_gaussian *before, matrix cross, hl_gaussian *predict
     }
 }
 
-/* The states of the pose that a reset leaves continuous: a robot does not leap, so it is the estimate that had strayed. */
-static uint32_t bridged(const hl_gaussian *predicted, const hl_gaussian *smoothed, uint32_t unknown)
+/* What a reset did to the estimate, as hindsight has it. */
+typedef struct {
+    double by[3];
+    double squared_sigmas[3]; /* x and y share theirs. */
+    uint32_t bridged;         /* The pose stays continuous: a robot does not leap, so the estimate had strayed. */
+} reset;
+
+static reset reset_between(const hl_gaussian *before, const hl_gaussian *after)
 {
-    const double x = smoothed->x[HL_X] - predicted->x[HL_X], y = smoothed->x[HL_Y] - predicted->x[HL_Y];
-    const double yaw = hl_wrap(smoothed->x[HL_YAW] - predicted->x[HL_YAW]);
-    const double xx = predicted->P[HL_X][HL_X], xy = predicted->P[HL_X][HL_Y], yy = predicted->P[HL_Y][HL_Y];
-    const double limit = hl_square(BRIDGED_SIGMAS);
-    const int turns = fabs(yaw) < BRIDGED_YAW_RAD && yaw * yaw < limit * predicted->P[HL_YAW][HL_YAW];
-    const int moves = turns && x * x * yy - 2 * x * y * xy + y * y * xx < limit * (xx * yy - xy * xy);
-    return unknown | (moves ? POSITION : 0) | (uint32_t)turns << HL_YAW;
+    const double x = after->x[HL_X] - before->x[HL_X], y = after->x[HL_Y] - before->x[HL_Y];
+    const double yaw = hl_wrap(after->x[HL_YAW] - before->x[HL_YAW]);
+    const double xx = before->P[HL_X][HL_X], xy = before->P[HL_X][HL_Y], yy = before->P[HL_Y][HL_Y];
+    const double moved = (x * x * yy - 2 * x * y * xy + y * y * xx) / (xx * yy - xy * xy);
+    const double turned = yaw * yaw / before->P[HL_YAW][HL_YAW], limit = hl_square(BRIDGED_SIGMAS);
+    const uint32_t turns = fabs(yaw) < BRIDGED_YAW_RAD && turned < limit;
+    return (reset){{x, y, yaw}, {moved, moved, turned}, (turns && moved < limit ? POSITION : 0) | turns << HL_YAW};
+}
+
+/* Nothing says when the estimate went wrong. This doubt goes back as far as the reset's correction does, or would. */
+static void add_doubt(const reset *change, uint32_t set, uint32_t cut, hl_gaussian *smoothed)
+{
+    double doubt[3] = {0};
+    for (int i = 0; i <= HL_YAW; i++) {
+        const double excess = change->squared_sigmas[i] / hl_square(EXPECTED_SIGMAS);
+        if (set >> i & 1)
+            doubt[i] = change->by[i] / DOUBT_SIGMAS * (cut >> i & 1 ? 1 : excess > 1 ? sqrt(1 - 1 / excess) : 0);
+    }
+    for (int i = 0; i <= HL_YAW; i++)
+        for (int j = 0; j <= HL_YAW; j++)
+            smoothed->P[i][j] += doubt[i] * doubt[j];
 }
 
 /* Take the smoothed state back over a step's orders, as step.c obeys them. Returns whether the pose jumps. */
@@ -154,25 +175,24 @@ static int undo_orders(hl_smoother *smoother, const hl_event events[], int count
     hl_gaussian ordered = *before;
     matrix cross;
     memcpy(cross, before->P, sizeof cross);
-    const uint32_t kept = bridged(before, smoothed, unknown);
-    double jump[3] = {0};
+    const reset change = reset_between(before, smoothed);
+    uint32_t set = 0;
     for (const hl_event *order = events + first; order < events + count; order++) {
         const int kind = setup->channel[(int)order->channel].kind, i = kind <= HL_LOOSEN ? (int)order->value[0] : 0;
         if (kind == HL_LOOSEN) {
             ordered.P[i][i] += order->variance[0];
-        } else if (kind == HL_SET && !(kept >> i & 1)) {
+        } else if (kind == HL_SET && !(unknown >> i & 1)) {
+            set |= 1u << i;
+            if (change.bridged >> i & 1)
+                continue;
             set_state(&ordered, i, order->value[1], order->variance[0]);
             memset(cross[i], 0, sizeof cross[i]);
-            if (i <= HL_YAW)
-                jump[i] = smoothed->x[i] - before->x[i];
         }
     }
     step_back(before, cross, &ordered, smoothed);
-    jump[HL_YAW] = hl_wrap(jump[HL_YAW]);
-    for (int i = 0; i <= HL_YAW; i++)
-        for (int j = 0; j <= HL_YAW; j++)
-            smoothed->P[i][j] += jump[i] * jump[j] / hl_square(JUMP_SIGMAS);
-    return jump[HL_X] || jump[HL_Y] || jump[HL_YAW];
+    const uint32_t cut = set & ~change.bridged & (POSITION | 1u << HL_YAW);
+    add_doubt(&change, set, cut, smoothed);
+    return cut != 0;
 }
 
 static hl_status describe(const hl_smoother *smoother, const hl_state *filtered, int jumps, hl_smoothed *out)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from itertools import chain
-from math import cos, inf, sin
+from math import cos, inf, sin, sqrt
 from pathlib import Path
 
 import msgspec
@@ -25,7 +25,9 @@ from headland_hal.measurements import Tilt
 Stage = Callable[[float, str], object]  # Is told the time that a pass has come to, and its name.
 
 _BLOCK_TICKS = 512
-_CHI2_ABSURD = 36.0
+_ABSURD_SIGMAS = 6.0
+_USUAL_SURPRISE = 3.0  # In squared sigmas of two dimensions.
+_GOOD_RADIUS_M = 0.5
 _SOUND_YAW_RAD = 0.9 * LARGEST_YAW_SIGMA_RAD  # Near its ceiling, the filter's yaw may be anything.
 _STILL_VARIANCE = 0.005**2
 
@@ -127,9 +129,14 @@ class _Stretch:
             covariance[21] = covariance[28] = covariance[35] = _STILL_VARIANCE
         has_yaw = self._has_yaw and covariance[14] < _SOUND_YAW_RAD**2
         has_pose = has_yaw and self._has_place
-        if has_pose and (estimate.yaw_rad is None or estimate.x_m is None or estimate.mode == "initialising"):
-            has_pose = _improves(belief, estimate)
-            has_yaw = has_pose or estimate.yaw_rad is not None or _agrees(belief, estimate)
+        if has_pose and estimate.x_m is not None:
+            surprise = _squared_sigmas(belief, estimate)
+            if _is_bare_fix(estimate):  # The path reckoned backwards has not used it, so it is a check on that path.
+                has_yaw = surprise < _ABSURD_SIGMAS**2
+                worst_m = max(2 * error_radius_m(estimate.covariance), _GOOD_RADIUS_M)
+                has_pose = has_yaw and error_radius_m(covariance) < worst_m
+            if surprise > _USUAL_SURPRISE:
+                _scale_position(covariance, sqrt(surprise / _USUAL_SURPRISE))
         if has_pose:
             estimate.mode = self._mode(estimate, covariance)
             estimate.x_m, estimate.y_m = belief.x_m, belief.y_m
@@ -180,16 +187,24 @@ def _belief_at(time_s: float, before: Step, after: Step, point_m: tuple[float, f
     )
 
 
-def _agrees(belief: Belief, estimate: Estimate) -> bool:
-    """Until it has a yaw, the filter gives the last fix, which the path reckoned backwards has not used."""
-    if estimate.x_m is None or estimate.y_m is None or belief.x_m is None or belief.y_m is None:
-        return True
-    variance = max(belief.covariance[0] + estimate.covariance[0], belief.covariance[7] + estimate.covariance[7])
-    return (belief.x_m - estimate.x_m) ** 2 + (belief.y_m - estimate.y_m) ** 2 < _CHI2_ABSURD * variance
+def _is_bare_fix(estimate: Estimate) -> bool:
+    """Until the filter has a pose, it gives the last fix, with no tie to any other state."""
+    return not any(estimate.covariance[1:6])
 
 
-def _improves(belief: Belief, estimate: Estimate) -> bool:
-    return _agrees(belief, estimate)
+def _squared_sigmas(belief: Belief, estimate: Estimate) -> float:
+    """How far hindsight has moved the position, against how far the two covariances allow."""
+    assert belief.x_m is not None and belief.y_m is not None and estimate.x_m is not None and estimate.y_m is not None
+    x_m, y_m, c, s = belief.x_m - estimate.x_m, belief.y_m - estimate.y_m, estimate.covariance, belief.covariance
+    east, cross, north = (c[0] + s[0], s[1], c[7] + s[7]) if _is_bare_fix(estimate) else (c[0], c[1], c[7])
+    determinant = east * north - cross * cross
+    return (north * x_m**2 - 2 * cross * x_m * y_m + east * y_m**2) / determinant if determinant > 0 else 0.0
+
+
+def _scale_position(covariance: list[float], factor: float) -> None:
+    """A filter that was further off than it thought possible had too little noise, and the smoother has the same."""
+    for index in (*range(12), *range(0, 36, 6), *range(1, 36, 6)):
+        covariance[index] *= factor
 
 
 def _keep(covariance: list[float], causal: tuple[float, ...], states: tuple[int, ...]) -> None:

@@ -47,13 +47,12 @@ def _merged(earlier: Place, later: Place) -> Place:
 
 @dataclass
 class Residuals:
-    """One channel's innovations. The sums are in sigmas, and of samples taken while driving."""
+    """One channel's innovations. The sums are in sigmas, and of samples accepted while driving."""
 
     series: Series = field(default_factory=Series)
     rejections: Buckets[None] = field(default_factory=lambda: Buckets(300, first))
     count: int = 0
     outside: int = 0
-    rejected: int = 0
     total: float = 0.0
     last: float | None = None
 
@@ -66,10 +65,9 @@ class Residuals:
         self.series.note(time_s, innovation, sigma)
         if rejected:
             self.rejections.add(time_s, None)
-        if driving and sigma > 0:
+        elif driving and sigma > 0:
             self.count += 1
             self.outside += abs(innovation) > 2 * sigma
-            self.rejected += rejected
             self.total += min(max(innovation / sigma, -_CLIPPED_SIGMAS), _CLIPPED_SIGMAS)
         return True
 
@@ -176,7 +174,7 @@ class Digest:
             for part, channel in sensor.channels.items():
                 is_new = channel.innovation is not None and self.residuals[name, part].note(time_s, channel, driving)
                 refused = channel.state == "failed" or (is_new and (channel.test_ratio or 0.0) > 1)
-                if refused and part in ("position", "pose"):
+                if refused and part in ("position", "pose", "east", "north"):
                     rejecting.add(name)
         return rejecting
 

@@ -9,7 +9,7 @@ from headland.config import Config
 from headland.messages import Calibrated
 from headland.report.digest import Digest, Residuals
 from headland.report.spells import Tally
-from headland.report.words import clock, counted, duration, is_distance, length, percent, quoted
+from headland.report.words import clock, counted, duration, is_distance, length, listed, percent, quoted
 
 Level = Literal["problem", "warning", "note"]
 LEVELS: tuple[Level, ...] = ("problem", "warning", "note")
@@ -27,8 +27,8 @@ _BIASED_SIGMAS = 1.0
 _SLIPPING_SHARE = 0.02
 _SURE_SIGMAS = 3.0
 _NOISE_KEYS = {
-    "position": "position_noise_m` or `rtk_noise_m",
-    "velocity": "velocity_noise_mps",
+    **dict.fromkeys(("position", "east", "north"), "position_noise_m` or `rtk_noise_m"),
+    **dict.fromkeys(("velocity", "velocity_east", "velocity_north", "course"), "velocity_noise_mps"),
     "heading": "heading_noise_deg",
     "yaw rate": "gyro_noise_radps",
     "turning": "gyro_noise_radps",
@@ -74,6 +74,7 @@ def _level(tally: Tally, digest: Digest) -> Level:
 
 
 def _of_sensors(digest: Digest) -> Iterator[Finding]:
+    failures: dict[str, list[str]] = {}  # Sensors on one link fail together.
     for name, spells in digest.sensors.items():
         tallies = spells.tallies
         if tallies.keys() == {"waiting"}:
@@ -81,8 +82,7 @@ def _of_sensors(digest: Digest) -> Iterator[Finding]:
             advice = "If it should have been, `headland probe` shows what the device sends, or what is wrong."
             yield Finding("problem", f"{name} was never used", f"To the end it was waiting: {reason}.", advice)
         if tally := tallies.get("failed"):
-            advice = "Nothing that has failed is fused. Mend the cause above; `headland probe` shows the raw values."
-            yield Finding("problem", f"{name} failed", _spells(tally, digest), advice)
+            failures.setdefault(_spells(tally, digest), []).append(name)
         if (tally := tallies.get("stale")) and tally.total_s > _BRIEF_S:
             advice = "Check its cable and power, and a receiver's view of the sky. If it is only slow, raise "
             advice += f"`sensors.{name}.timeout_s`."
@@ -96,6 +96,9 @@ def _of_sensors(digest: Digest) -> Iterator[Finding]:
         if dropped := digest.dropped.get(name):
             seen = f"Its driver dropped {counted(dropped, 'message')}: damaged ones, or those that held no reading."
             yield Finding("note", f"{name} sent what could not be used", seen, "`headland probe` gives the reason.")
+    for seen, names in failures.items():
+        advice = "Nothing that has failed is fused. Mend the cause above; `headland probe` shows the raw values."
+        yield Finding("problem", f"{listed(names)} failed", seen, advice)
 
 
 def _of_modes(digest: Digest, config: Config) -> Iterator[Finding]:
@@ -118,7 +121,7 @@ def _of_modes(digest: Digest, config: Config) -> Iterator[Finding]:
             yield Finding("note", "The path is dead reckoning alone", seen, "Add a receiver if you need a map.")
     elif (tally := tallies.get("dead_reckoning")) and tally.worst.length_s > _OUTAGE_S:
         advice = "The error grows until fixes return. For mapping, `headland replay --smooth` bridges such a gap."
-        yield Finding("warning", "It drove without accepted fixes", _spells(tally, digest), advice)
+        yield Finding("warning", "It went without accepted fixes", _spells(tally, digest), advice)
 
 
 def _of_resets(digest: Digest) -> Iterator[Finding]:

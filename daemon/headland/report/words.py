@@ -8,7 +8,7 @@ _LONGEST_QUOTE = 300
 _DEGREES = degrees(1)
 # By the end of a channel's or a calibration's name: the unit shown, and the factor to it.
 _UNITS = {
-    ("position", "pose", "row"): ("m", 1.0),
+    ("position", "pose", "row", "east", "north"): ("m", 1.0),
     ("heading", "yaw", "_rad"): ("°", _DEGREES),
     ("yaw rate", "turning", "_radps"): ("°/s", _DEGREES),
     ("_mps2",): ("m/s²", 1.0),
@@ -18,7 +18,7 @@ _UNITS = {
 
 def channel_unit(name: str) -> tuple[str, float]:
     """Any channel that is not known by name is a wheel's, which has a name of the user's."""
-    known = ("position", "pose", "row", "heading", "pose yaw", "row yaw", "yaw rate", "turning")
+    known = ("position", "pose", "row", "east", "north", "heading", "pose yaw", "row yaw", "yaw rate", "turning")
     return calibration_unit(name) if name in known else ("m/s", 1.0)
 
 
@@ -55,6 +55,10 @@ def percent(share: float) -> str:
 
 def counted(count: int, noun: str, plural: str = "") -> str:
     return f"{count} {noun if count == 1 else plural or noun + 's'}"
+
+
+def listed(names: list[str]) -> str:
+    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]
 
 
 def quoted(text: str) -> str:
