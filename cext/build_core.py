@@ -6,7 +6,7 @@ from pathlib import Path
 from cffi import FFI
 
 SOURCE = Path("cext/src")  # setuptools wants paths from the project's root.
-HEADERS = ("ukf.h", "model.h", "step.h", "history.h", "smoother.h")
+HEADERS = ("ukf.h", "model.h", "step.h", "history.h", "smoother.h", "yardstick.h")
 FLAGS = re.findall(r"^CORE_FLAGS = (.*)$", Path("cext/Makefile").read_text(), re.MULTILINE)[0].split()
 
 
@@ -20,7 +20,7 @@ ffi = FFI()
 ffi.cdef("\n".join(map(declarations, HEADERS)))
 ffi.set_source(
     "headland_cext._core",
-    '#include "smoother.h"',
+    "".join(f'#include "{header}"\n' for header in HEADERS),
     sources=sorted(map(str, SOURCE.glob("*.c"))),
     depends=sorted(map(str, SOURCE.glob("*.h"))),
     include_dirs=[str(SOURCE)],

@@ -76,6 +76,13 @@ static inline void heading(const hl_channel *channel, double age_s, const hl_poi
     HL_EACH_LANE(k, points->lanes)
         row->predicted[k] = points->at[HL_YAW][k] - points->at[HL_YAW_RATE][k] * age_s + offset[k] + wander[k];
     row->is_angle = 1;
+    if (channel->deviation == HL_NO_STATE)
+        return;
+    /* Iron on the robot: hard iron errs once in a turn, and soft iron twice. */
+    const hl_direction once = hl_direction_of(row->value), twice = hl_direction_of(2 * row->value);
+    const double (*part)[HL_LANES] = points->at + channel->deviation;
+    HL_EACH_LANE(k, points->lanes)
+        row->predicted[k] += once.cos * part[0][k] + once.sin * part[1][k] + twice.cos * part[2][k] + twice.sin * part[3][k];
 }
 
 static inline void gyro(const hl_channel *channel, const hl_inputs *inputs, const hl_event *event,

@@ -61,6 +61,7 @@ typedef struct {
     int wheel;
     /* States. Gyro: bias, scale. Speed: scale. Heading: offset, wander. Position: east and north in sigmas, latency. */
     int error[3];
+    int deviation; /* Heading: the first of four states, for the cosine and sine of the heading and of twice it. */
     double at_m[3];
     double direction_rad;
     double lasting_share; /* Of a position's variance, the part that its error states carry. */

@@ -26,7 +26,7 @@ int hl_setup_is_valid(const hl_setup *s)
         const int of_wheel = within(c->kind, HL_DRIVE, HL_WHEEL_SPEED);
         ok = within(c->kind, 0, HL_KINDS - 1) && within(c->wheel, 0, of_wheel ? s->wheel_count - 1 : 0) &&
              is_state(c->error[0], s->states) && is_state(c->error[1], s->states) &&
-             is_state(c->error[2], s->states);
+             is_state(c->error[2], s->states) && is_state(c->deviation, s->states - 3);
     }
     return ok;
 }

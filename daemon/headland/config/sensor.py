@@ -33,6 +33,7 @@ class Fusing(Table, frozen=True):
 
     heading_noise_deg: Sigma = 1.0
     heading_wander_deg: Sigma = 2.0  # Error that changes with place and heading; 0 for two GNSS antennas.
+    heading_deviation_deg: Sigma = 0.0  # Error that repeats with the heading, from iron on the robot. It is learnt.
     heading_offset_error_deg: Sigma = 5.0  # How far off the mounting may be.
     declination_deg: Degrees | None = None  # East positive. By default from the World Magnetic Model.
     hard_iron: Triple = (0.0, 0.0, 0.0)

@@ -17,7 +17,7 @@ class Channel:
         self.index, self.kind, self.sensor, self.name, self.unit = index, kind, sensor, name, unit
         self.wheel = 0
         self.errors = (NO_STATE, NO_STATE)  # As hl_channel has them.
-        self.latency_error = NO_STATE
+        self.latency_error = self.deviation = NO_STATE
         self.lasting_share = 0.0  # Of a fix's variance. The rest is new in every fix.
         self.at_m = (0.0, 0.0, 0.0)
         self.direction_rad = 0.0

@@ -283,6 +283,12 @@ class Layout:
             wander = State(wander_rad, fades_in_m=_TERRAIN_M, fades_in_s=600.0, heavy_past=HEAVY_PAST)
             channel = self._channel(lib.HL_HEADING, sensor, "heading", "rad", radians(fusing.heading_noise_deg))
             channel.errors = self._state(offset), self._state(wander)
+            channel.deviation = min(
+                self._state(
+                    State(radians(fusing.heading_deviation_deg), f"{sensor.name}.deviation_{part}_rad", "fixes")
+                )
+                for part in ("cos", "sin", "cos2", "sin2")
+            )
         for sensor in config.sensors_for("gnss"):
             velocity = self._channel(lib.HL_MAP_VELOCITY, sensor, "velocity", "m/s")
             velocity.latency_s = max(velocity.latency_s, sensor.fusing.velocity_latency_s or 0.0)
@@ -329,6 +335,7 @@ class Layout:
                 "kind": channel.kind,
                 "wheel": channel.wheel,
                 "error": (*channel.errors, channel.latency_error),
+                "deviation": channel.deviation,
                 "at_m": channel.at_m,
                 "direction_rad": channel.direction_rad,
                 "lasting_share": channel.lasting_share,

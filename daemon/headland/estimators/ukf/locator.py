@@ -1,7 +1,7 @@
 """Puts the robot on the map, keeps it there, and decides when the map pose must jump."""
 
 import cmath
-from math import hypot, inf
+from math import hypot, inf, sqrt
 
 from headland.config import Config
 from headland.estimators.base import MapFix, MapVelocity
@@ -18,7 +18,7 @@ _LEAST_SIGMA_M = 1e-4
 _LOST_YAW_RAD = 0.97 * LARGEST_YAW_SIGMA_RAD
 _RTK_LATENCY_S = 0.06
 _STRAYED_SIGMAS = 4.0
-_WRONG_YAW_RAD = 0.35
+_WRONG_YAW_RAD, _REVERSED_YAW_RAD = 0.35, 1.3
 _GOOD_YAW_RAD = 0.1
 _PATIENT_M = 18.0  # After this much driving a rough yaw is better than none.
 _ROUGH_YAW_RAD = 0.4
@@ -126,6 +126,12 @@ class Locator:
                 self._find_first_pose(receiver, fix)
             elif report.time_s == fix.time_s:
                 offset_m = complex(report.innovation[0], report.innovation[1])
+                if (
+                    _sigma_m(fix) > _SMOOTHED_ABOVE_M
+                    and self.has_speed
+                    and fix.time_s - receiver.accepted_s < AIDED_FOR_S
+                ):
+                    receiver.follow_unrest(sum((report.innovation[i] / report.sigma[i]) ** 2 for i in (0, 1)) / 2)
                 if report.test_ratio <= 1:
                     self._accept(receiver, fix, offset_m)
                 else:
@@ -168,6 +174,12 @@ class Locator:
             if last and last.quality != fix.quality and "rtk" in last.quality + fix.quality:
                 for state in channel.errors:  # Another kind of solution has another error.
                     filter_.forget(fix.time_s, state)
+                receiver.unrest = 1.0
+            elif receiver.unrest > 1.1:
+                for state in channel.errors:
+                    filter_.loosen(
+                        fix.time_s, state, sqrt(2 * (receiver.unrest - 1) * channel.period_s / receiver.error_time_s)
+                    )
         if fix.time_s >= self.placed_s:
             self._fuse(channel, fix)
         if velocity and receiver.velocity:
@@ -281,14 +293,17 @@ class Locator:
             receiver.explained_s = fix.time_s
         if fix.time_s - receiver.checked_s < 1.0 or fix.time_s == receiver.anchored_s:
             return
-        receiver.checked_s = fix.time_s
+        receiver.checked_s, doubted = fix.time_s, receiver.dispute or receiver.explained_s < fix.time_s
         if self.yaw_lost:
             if found := self._yaw_from_path(receiver, fix, patient=True):
                 self.set_yaw(fix.time_s, *found)
                 self._start_from(receiver, fix)
-        elif receiver.explained_s < fix.time_s and (fit := receiver.aligner.fit()) and fit.sigma_rad < _GOOD_YAW_RAD:
+        elif doubted and (fit := receiver.aligner.fit()) and fit.sigma_rad < _GOOD_YAW_RAD:
             long_astray = fix.time_s - receiver.explained_s > 2 * self._reset_after_s
-            if long_astray or abs(self._yaw_error_rad(fit)) > _WRONG_YAW_RAD + 3 * fit.sigma_rad:
+            # Multipath that creeps sideways also turns the path, so it does not overrule a compass at once.
+            backed = any(self._filter.report(compass).accepted_s > fix.time_s - 1 for compass in self._compasses)
+            limit_rad = (_REVERSED_YAW_RAD if backed else _WRONG_YAW_RAD) + 3 * fit.sigma_rad
+            if long_astray or abs(self._yaw_error_rad(fit)) > limit_rad:
                 self._reset(receiver, fix, Dispute(fix.time_s, plausible=True))
 
     def _yaw_error_rad(self, fit: Fit) -> float:
@@ -305,8 +320,11 @@ class Locator:
     def _can_have_gone(self, receiver: Receiver, fix: MapFix, offset_m: complex, sigma_m: float) -> bool:
         travel_m = self._track.at(fix.time_s).travel_m - receiver.accepted_travel_m
         better_now = _sigma_m(fix) < receiver.accepted_sigma_m / 3
-        reach_m = 1.5 * travel_m + 3 * sigma_m + (10 * receiver.accepted_sigma_m if better_now else 0.0)
         undoes_leap = abs(offset_m + self._leap_m) < abs(self._leap_m) / 4
+        if _sigma_m(fix) > _SMOOTHED_ABOVE_M and self.has_speed and not better_now:
+            # Multipath creeps, so a small step from the last fix proves nothing: the whole offset must be explained.
+            return abs(offset_m) < travel_m + 3 * sigma_m or undoes_leap
+        reach_m = 1.5 * travel_m + 3 * sigma_m + (10 * receiver.accepted_sigma_m if better_now else 0.0)
         return abs(offset_m - receiver.accepted_offset_m) < reach_m or undoes_leap
 
     def _dispute(self, receiver: Receiver, fix: MapFix, offset_m: complex, sigma_m: float) -> None:
@@ -316,8 +334,8 @@ class Locator:
         ):
             steady_s = dispute.since_s if dispute and not self.has_speed else fix.time_s
             dispute = receiver.dispute = Dispute(steady_s, self._can_have_gone(receiver, fix, offset_m, sigma_m))
-            if not dispute.plausible:
-                receiver.aligner.clear()
+            if abs(offset_m - receiver.accepted_offset_m) > 4 * sigma_m + 2.2 * (travel_m - receiver.accepted_travel_m):
+                receiver.aligner.clear()  # The path of the fixes has a break.
         dispute.count, dispute.offset_m, dispute.travel_m = dispute.count + 1, offset_m, travel_m
 
         wait_s = _CONFIRM_PRECISE_S if _sigma_m(fix) < PRECISE_M else _CONFIRM_S
