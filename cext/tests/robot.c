@@ -5,8 +5,8 @@
 static void add_channels(hl_setup *setup, int first, int count, hl_kind kind, int error, int second_error)
 {
     for (int w = 0; w < count; w++)
-        setup->channel[first + w] =
-            (hl_channel){.kind = kind, .wheel = w, .error = {error, second_error, NONE}, .gate = 6, .huber = 3};
+        setup->channel[first + w] = (hl_channel){
+            .kind = kind, .wheel = w, .error = {error, second_error, NONE}, .deviation = NONE, .gate = 6, .huber = 3};
 }
 
 hl_setup noiseless_robot(void)
@@ -88,7 +88,7 @@ int circle_events(double time_s, int with_fix, double variance, hl_event events[
         const double ux = 1 - r * setup.wheel[w].y_m, uy = r * setup.wheel[w].x_m;
         events[count++] = event(time_s, DRIVE + w, 0, 0, 0);
         events[count++] = event(time_s, STEERING + w, atan2(uy, ux), 0, variance);
-        events[count++] = event(time_s, WHEEL + w, hypot(ux, uy), 0, variance);
+        events[count++] = (hl_event){time_s, WHEEL + w, {hypot(ux, uy), 0}, {variance, 0}};
     }
     events[count++] = event(time_s, GYRO, r, 1, variance);
     if (with_fix) {

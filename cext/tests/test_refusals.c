@@ -72,7 +72,8 @@ TEST(every_index_of_a_set_up_is_checked)
     int *const indices[] = {&s->states, &s->process_states, &s->acceleration[2], &s->stiffness, &s->side_scale,
                             &s->track, &s->slip, &s->units[1][1], &s->axle_channel, &s->wheel_count, &s->channel_count,
                             &s->wheel[3].scale, &s->wheel[3].slip, &s->wheel[3].angle_offset, &s->wheel[3].side_slip,
-                            &s->channel[ROW].kind, &s->channel[WHEEL].wheel, &s->channel[FIX].error[2]};
+                            &s->channel[ROW].kind, &s->channel[WHEEL].wheel, &s->channel[FIX].error[2],
+                            &s->channel[COMPASS].deviation};
     for (int i = 0; i < 2 * COUNT(indices); i++) {
         *s = robot(), *indices[i / 2] = i % 2 ? -2 : HL_CHANNELS + 1;
         CHECK(hl_start(h, 0, HL_KINEMATIC, variances) == HL_BAD_ARGUMENT);
@@ -158,4 +159,23 @@ TEST(a_damaged_snapshot_is_refused_or_runs_safely)
     }
     CHECK(refused > trials / 10 && refused < trials * 9 / 10);
     free(sound), free(history);
+}
+
+TEST(a_clock_too_large_to_count_cells_is_refused)
+{
+    const double variances[HL_STATES] = {0}, times_s[] = {1.8e9, -1.8e9, 1.8e18, -1e300, NAN};
+    for (int t = 0; t < COUNT(times_s); t++) {
+        hl_history *history = calloc(1, sizeof *history);
+        history->setup = robot();
+        CHECK(hl_start(history, times_s[t], HL_KINEMATIC, variances) == (t < 2 ? HL_OK : HL_BAD_ARGUMENT));
+        free(history);
+    }
+}
+
+TEST(a_snapshot_with_an_event_outside_its_cell_is_refused)
+{
+    hl_history *history = driven(HL_KINEMATIC);
+    history->cell[history->newest % HL_CELLS].event[0].time_s = 1e6; /* No later cell would ever be stepped. */
+    CHECK(hl_verify(history) == HL_BAD_ARGUMENT);
+    free(history);
 }
