@@ -44,7 +44,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 def parse_toml(text: str, name: str) -> dict[str, Any]:
     if len(text) > MAX_CHARACTERS:
         raise ConfigError(f"{name} is longer than the limit of {MAX_CHARACTERS} characters; is it the right file?")
-    text = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
+    text = _plain_lines(text)
     for number, line in enumerate(text.split("\n"), 1):
         if len(line) > MAX_LINE_CHARACTERS:
             raise ConfigError(
@@ -61,6 +61,20 @@ def parse_toml(text: str, name: str) -> dict[str, Any]:
         raise ConfigError(f"{name} is nested deeper than the limit of {MAX_DEPTH} levels; flatten it") from None
     _check(tables, name, ())
     return tables
+
+
+def strict_toml(text: str) -> str:
+    """A text that `parse_toml` takes, as other readers of TOML will."""
+    text = _plain_lines(text)
+    try:
+        tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        return _mended(text)
+    return text
+
+
+def _plain_lines(text: str) -> str:
+    return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
 
 
 def _mended(text: str) -> str:

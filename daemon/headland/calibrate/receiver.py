@@ -1,0 +1,150 @@
+"""What a drive shows of a GNSS receiver: its latencies, its antenna's place and its noise."""
+
+from collections.abc import Callable
+from math import radians
+
+import numpy as np
+
+from headland.calibrate.fitting import FEWEST_SAMPLES, UNKNOWN, Figure, find_lag, regress, stretch_sums
+from headland.calibrate.motion import Motion
+from headland.calibrate.path_filter import Lanes
+from headland.calibrate.path_fit import PathFit, choose_fixes, fit_path, starts_of
+from headland.calibrate.results import Result, differs, is_clear, rounded
+from headland.calibrate.samples import Fixes
+from headland.calibrate.signals import Array, spread
+from headland.config.sensor import Sensor
+
+LONG_DRIVE = "twenty minutes of driving under open sky, with a gyro or left and right wheel speeds"
+_ANTENNA_PRIOR_M, _VAGUEST_ANTENNA_M, _LEAST_ANTENNA_M = 2.0, 0.3, 0.02
+_SLIDING_M = 0.008  # Tyres slide a little in turns, which moves the point that the robot turns about.
+_LASTING_TIMES = 15  # Of the error's own time: a shorter drive may have missed its slow part.
+_LONG_S = 1200.0
+_STRETCH_S = 10.0
+_LEAST_VELOCITY_NOISE_MPS = 0.02
+
+
+def follow_path(
+    motion: Motion,
+    fixes: Fixes,
+    sensor: Sensor,
+    gyro: Sensor | None,
+    turn_lag: Figure,
+    starts: dict[str, float],
+    signed: bool,
+    slip_distances_m: tuple[float, float],
+    show: Callable[[str], None],
+) -> PathFit | None:
+    lag_s = starts.get("fix_lag_s", 0.0)
+    chosen = choose_fixes(motion, fixes, lag_s)
+    if chosen is None or not motion.turning:
+        return None
+    fusing, times_s = sensor.fusing, fixes.places_m.times_s[chosen]
+    lanes = Lanes(
+        times_s,
+        fixes.places_m.values[chosen],
+        fixes.sigmas_m[chosen],
+        *starts_of(motion, fixes, chosen, lag_s, signed),
+        motion.leaning_m(times_s - lag_s, fusing.position_m[2]),
+        bias_per_m=gyro is None,
+        bias_sigma=max(gyro.fusing.gyro_bias_radps, 0.01) if gyro else 0.03,
+        slip_distances_m=slip_distances_m,
+    )
+    priors = {
+        "fix_lag_s": Figure(0.0, 2.0),
+        "turn_lag_s": turn_lag,
+        "speed_factor": Figure(1.0, 0.5),
+        "turn_factor": Figure(1.0, max(2 * gyro.fusing.gyro_scale_error, 0.03) if gyro else 0.5),
+        "antenna_x_m": Figure(fusing.position_m[0], _ANTENNA_PRIOR_M),
+        "antenna_y_m": Figure(fusing.position_m[1], _ANTENNA_PRIOR_M),
+        "lasting": Figure(1.0, 1.5),
+        "scatter": Figure(fusing.position_scatter_share, 2.0),
+        "error_time_s": Figure(fusing.position_error_time_s, 1.0),
+        "yaw_walk_rad_per_sqrt_s": Figure(1e-3 if gyro else 5e-3, 1.5),
+        "bias_drift": Figure(max(gyro.fusing.gyro_drift_radps_per_sqrt_s, 1e-6) if gyro else 1e-4, 1.5),
+        "slip_ratio": Figure(0.005, 1.5),
+        "side_slip_rad": Figure(radians(0.3), 1.5),
+        "path_m_per_sqrt_m": Figure(0.005, 1.5),
+    }
+    return fit_path(motion, lanes, priors, starts, show)
+
+
+def check_antenna(fit: PathFit | None, sensor: Sensor, result: Result) -> None:
+    key, configured = f"sensors.{sensor.name}.position_m", list(sensor.fusing.position_m)
+    place, changed = list(configured), False
+    sigmas: list[float | None] = [None, None, None]
+    for axis, needs in enumerate(("turns at two speeds, and starts and stops", "turns to both sides, and straights")):
+        found = fit.figures[f"antenna_{'xy'[axis]}_m"].widened(_SLIDING_M) if fit else UNKNOWN
+        if found.sigma > _VAGUEST_ANTENNA_M:
+            result.lacks(f"{key}: {'xy'[axis]}", f"{needs}, best with RTK")
+        else:
+            place[axis], sigmas[axis] = rounded(found)
+            changed |= differs(found, configured[axis], _LEAST_ANTENNA_M)
+    if changed:
+        words = "x counts from the point that the robot turns about; the height is as configured"
+        result.change(key, configured, place, words, sigmas)
+    elif any(sigmas):
+        result.agrees(key, configured, place, sigmas)
+
+
+def check_position_noise(fit: PathFit | None, fixes: Fixes, sensor: Sensor, result: Result) -> None:
+    table, fusing, is_rtk = f"sensors.{sensor.name}", sensor.fusing, fixes.quality == "rtk_fixed"
+    key = f"{table}.{'rtk_noise_m' if is_rtk else 'position_noise_m'}"
+    if fit is None or not is_clear(fit.position_noise) or fixes.quality == "rtk_float":
+        result.lacks(key, LONG_DRIVE if fixes.quality != "rtk_float" else "fixes that are not RTK float")
+        result.lacks(f"{table}.position_error_time_s", LONG_DRIVE)
+        return
+    sigma_m, time = float(np.median(fixes.sigmas_m)) / fixes.hdop, fit.figures["error_time_s"]
+    found = Figure(fit.position_noise.value * sigma_m, fit.position_noise.sigma * sigma_m)
+    seen_whole = is_clear(time) and fit.driven_s > max(_LASTING_TIMES * time.value, _LONG_S)
+    words = "at least; an error that lasts as long as the drive cannot be seen, so it is left as it is"
+    changed = result.judge_noise(key, sigma_m, found, seen_whole, words)
+    if seen_whole or (changed and is_clear(time)):
+        result.judge_noise(f"{table}.position_error_time_s", fusing.position_error_time_s, time)
+    else:
+        result.lacks(f"{table}.position_error_time_s", LONG_DRIVE)
+    # The scatter is seen even where the lasting error is not, so it is a share of the sigma that will be in force.
+    scatter, in_force = fit.figures["scatter"], fit.position_noise.value if changed else 1.0
+    share = Figure(min(max(scatter.value / in_force, 0.01), 1.0), scatter.sigma / in_force)
+    if is_clear(share):
+        result.judge_noise(f"{table}.position_scatter_share", fusing.position_scatter_share, share)
+
+
+def check_velocity(
+    rows: Array, motion: Motion, arm_m: complex, has_gyro: bool, sensor: Sensor, result: Result
+) -> tuple[Figure, Figure]:
+    """Gives its lag, and its factor over the odometry's speed."""
+    key = f"sensors.{sensor.name}.velocity_noise_mps"
+    rows = rows[motion.comparable(rows[:, 0], motion.travel_m)]
+    if len(rows) < FEWEST_SAMPLES:
+        result.lacks(key, "a minute of driving")
+        return UNKNOWN, UNKNOWN
+    times_s, read_mps = rows[:, 0], rows[:, 1] + 1j * rows[:, 2]
+    stretch = np.unique(times_s // _STRETCH_S, return_inverse=True)[1]
+
+    def expected_mps(lag_s: float) -> Array:
+        at_s = times_s - lag_s
+        own_mps = motion.velocity_mps.at(at_s) + 1j * arm_m * motion.rate_radps.at(at_s)
+        if not has_gyro:
+            return np.asarray(np.abs(own_mps) * read_mps / np.abs(read_mps))
+        own_mps = own_mps * np.exp(1j * motion.yaw_rad.at(at_s))
+        turns = read_mps / np.abs(read_mps) * own_mps.conj()  # Each stretch has its own start in the map.
+        turn = np.bincount(stretch, turns.real) + 1j * np.bincount(stretch, turns.imag)
+        return np.asarray(own_mps * np.exp(1j * np.angle(turn))[stretch])
+
+    def residuals_mps(lag_s: float) -> Array:
+        own_mps = expected_mps(lag_s)
+        return np.asarray(read_mps - own_mps * np.median(np.abs(read_mps) / (np.abs(own_mps) + 1e-9)))
+
+    lag = find_lag(residuals_mps)
+    errors_mps = residuals_mps(lag.value)
+    sigma_mps = spread(errors_mps.view(float) if has_gyro else np.abs(errors_mps))
+    squares = np.minimum(np.abs(errors_mps), 5 * sigma_mps) ** 2 / (2 if has_gyro else 1)
+    parts = np.sqrt(stretch_sums(squares, 8) / stretch_sums(np.ones(len(squares)), 8))
+    found = Figure(float(np.sqrt(squares.mean())), float(parts.std(ddof=1)) / len(parts) ** 0.5)
+    if is_clear(found):
+        found = found.widened(0.08 * found.value)  # The odometry's own noise is in it.
+        result.judge_noise(key, float(np.median(rows[:, 3])), found, found.value > _LEAST_VELOCITY_NOISE_MPS)
+    else:
+        result.lacks(key, "a minute of driving")
+    speeds_mps = np.sqrt(np.maximum(np.abs(read_mps) ** 2 - sigma_mps**2, 0))
+    return lag, regress(speeds_mps, [np.abs(expected_mps(lag.value))]).factors[0]
