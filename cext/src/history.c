@@ -27,7 +27,7 @@ static const hl_state *state_before(hl_history *history, int64_t index)
 
 hl_status hl_start(hl_history *history, double now_s, int model, const double variance[])
 {
-    if (!hl_setup_is_valid(&history->setup) || !isfinite(now_s) || model < 0 || model >= HL_MODELS)
+    if (!hl_setup_is_valid(&history->setup) || !(fabs(now_s) < 1e10) || model < 0 || model >= HL_MODELS)
         return HL_BAD_ARGUMENT;
     /* The past starts full, so that the first events may be late too. */
     history->now_s = now_s, history->start_s = now_s - (double)HL_CELLS / HL_CELLS_PER_S;

@@ -1,7 +1,7 @@
 /* The filter with its recent past, so that an event is applied at its own time however late it comes.
  *
  * Time is cut into cells. A cell holds its events and the state after them. A late event goes into its cell, and the
- * cells from there on are stepped again. The result depends on the events alone, not on when they came. */
+ * cells from there on are stepped again. The result depends on the events, not on how late they came. */
 #ifndef HL_HISTORY_H
 #define HL_HISTORY_H
 

@@ -129,6 +129,8 @@ static inline void wheel_speed(const hl_setup *setup, const hl_state *state, int
     if (wheel->slip != HL_NO_STATE)
         rim_mps = setup->units[0][1] == wheel->slip ? c * sensed[0] + s * sensed[1] + turning_mps : input->speed_mps;
     row->value = hl_signed_speed(&state->inputs, event, rim_mps);
+    if (event->variance[1])
+        row->gate = event->variance[1];
     HL_EACH_LANE(k, points->lanes) {
         const double r = points->at[HL_YAW_RATE][k];
         row->predicted[k] = c * (points->at[HL_VX][k] - r * y_m * (1 + track[k])) + s * (points->at[HL_VY][k] + r * x_m) -

@@ -38,7 +38,7 @@ typedef enum {
     HL_STEERING,      /* Angle, and its rate for a caster. */
     /* Measurements. */
     HL_AXLE,         /* The unsteered axle does not slide. Applied at every step; never sent. */
-    HL_WHEEL_SPEED,  /* Rim speed; 1 if it has no sign. */
+    HL_WHEEL_SPEED,  /* Rim speed; 1 if it has no sign. variance[1], if given, replaces the gate. */
     HL_GYRO,         /* Yaw rate; the least innovation that may be rejected. variance[1] holds at rest. */
     HL_POINT_SPEED,  /* A point's speed along the channel's direction; 1 if it has no sign. */
     HL_HEADING,      /* Yaw. */
@@ -81,6 +81,7 @@ typedef struct {
     double decay_per_s[HL_STATES], decay_per_m[HL_STATES];
     double variance_per_s[HL_STATES], variance_per_m[HL_STATES];
     double tail[HL_STATES]; /* A large error also changes fast: past 1 / tail, the noise grows with the state. */
+    double with_slip[HL_STATES]; /* Slipping tyres hold less sideways: this share of the slip's growth applies too. */
 } hl_wander;
 
 typedef struct {

@@ -158,14 +158,15 @@ HL_VECTORISED hl_status hl_predict(const hl_setup *setup, const hl_inputs *befor
         setup->yaw_rad2_per_m * travel_m + setup->yaw_rad2_per_rad * fabs(belief->x[HL_YAW_RATE]) * step_s;
     for (int i = HL_VX; model == HL_STILL && i < HL_MOTION; i++)
         belief->P[i][i] += STILL_VARIANCE;
+    const double slip_factor = hl_min(hl_tail_factor(setup, belief, setup->slip), before->slip_level);
     for (int i = HL_MOTION; i < belief->n; i++) {
         const double variance = wander->variance_per_s[i] * step_s + wander->variance_per_m[i] * travel_m;
         /* Scaled so that the steady variance is the same at any step. */
-        const double added = variance * decay[i] * (1 + decay[i]) / 2, factor = hl_tail_factor(setup, belief, i);
+        const double added = variance * decay[i] * (1 + decay[i]) / 2;
         if (i == setup->slip)
-            add_slip_noise(before, i, i == setup->units[0][1], added * hl_min(factor, before->slip_level), belief);
+            add_slip_noise(before, i, i == setup->units[0][1], added * slip_factor, belief);
         else
-            belief->P[i][i] += added * factor;
+            belief->P[i][i] += added * (hl_tail_factor(setup, belief, i) + wander->with_slip[i] * (slip_factor - 1));
     }
     limit_spread(setup, belief);
     return HL_OK;

@@ -60,7 +60,8 @@ hl_status hl_verify(const hl_history *h)
             ok = cell->state.belief.n == h->setup.states && within(cell->state.inputs.model, 0, HL_MODELS - 1) &&
                  within((cell->state.time_s - h->start_s) * HL_CELLS_PER_S - (double)index, -1.001, 0.001);
         for (int e = 0; ok && e < cell->count; e++)
-            ok = hl_event_is_valid(&h->setup, &cell->event[e]) && within(cell->merged[e], 1, 1e9);
+            ok = hl_event_is_valid(&h->setup, &cell->event[e]) && within(cell->merged[e], 1, 1e9) &&
+                 within((cell->event[e].time_s - h->start_s) * HL_CELLS_PER_S - (double)index, -1.001, 0.001);
     }
     return ok ? HL_OK : HL_BAD_ARGUMENT;
 }

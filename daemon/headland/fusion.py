@@ -1,7 +1,7 @@
 """Measurements in, estimates and health out. Deterministic: it touches no clock, file or socket."""
 
 from collections.abc import Sequence
-from math import cos, hypot, inf, sin, sqrt
+from math import cos, inf, sin, sqrt
 
 import msgspec
 
@@ -13,11 +13,11 @@ from headland.estimators.base import Belief
 from headland.geodesy import REACH_M, Plane, wrap
 from headland.lifecycle import Arrivals, sensor_health
 from headland.messages import Calibrated, Estimate, Health, Jump, Mode, Origin, SensorHealth
-from headland.output import Odometer, move_to_point
+from headland.output import Odometer, move_to_point, widen
+from headland.uncertainty import error_radius_m
 from headland_hal.measurements import Reading
 
 _AIDED_FOR_S = 2.5
-_CHI2_95 = 5.991
 _HEALTH_CHECK_S = 0.1
 
 
@@ -54,6 +54,8 @@ class Fusion:
             self._arrivals[sensor.name] for sensor in config.sensors_for("gnss", "pose", "wheels", "radar", "velocity")
         ]
         self._reference_m = config.vehicle.reference_m
+        heights_m = [abs(sensor.fusing.position_m[2] - self._reference_m[2]) for sensor in config.sensors_for("gnss")]
+        self._antenna_height_m = max(heights_m, default=0.0)  # Any lean that is not measured moves it sideways.
         self._error_limit_m = config.estimator.error_limit_m
         self._last: Estimate | None = None
         self.last_jump: Jump | None = None
@@ -69,6 +71,7 @@ class Fusion:
         self._note_arrivals(readings)
         conditioner = self._conditioner
         self.conditioned = conditioner.condition(readings)
+        self.conditioned += conditioner.expire_tilt(now_s)
         belief = self.estimator.step(now_s, self.conditioned)
         conditioner.speed_mps, conditioner.yaw_rate_radps = belief.vx_mps, belief.yaw_rate_radps
         self._last = self.estimate_of(now_s, belief)
@@ -78,6 +81,7 @@ class Fusion:
         """The next message."""
         tilt, plane, utc_offset_s = self._conditioner.tilt, self._conditioner.plane, self._conditioner.utc_offset_s
         move_to_point(belief, self._reference_m, tilt)
+        widen(belief, self._antenna_height_m * self._conditioner.tilt_sigma_rad)
         odometer = self.odometer
         odometer.advance(now_s, belief, tilt)
         if belief.jump:
@@ -210,8 +214,7 @@ class Fusion:
             return "initialising", "the position is not known yet"
         if belief.yaw_rad is None:
             return "initialising", "the yaw is not known yet; it comes from a heading sensor, or from driving"
-        east, cross, north = belief.covariance[0], belief.covariance[1], belief.covariance[7]
-        radius_m = sqrt(_CHI2_95 * ((east + north) / 2 + hypot((east - north) / 2, cross)))
+        radius_m = error_radius_m(belief.covariance)
         if not radius_m <= self._error_limit_m:
             return "invalid", f"the position may be {radius_m:.2f} m off; the limit is {self._error_limit_m:g} m"
         if belief.aided_s is None or now_s - belief.aided_s > _AIDED_FOR_S:

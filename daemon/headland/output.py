@@ -33,6 +33,13 @@ def move_to_point(belief: Belief, point_m: tuple[float, float, float], tilt: Til
     belief.covariance, belief.point_m = tuple(covariance), point_m[:2]
 
 
+def widen(belief: Belief, sigma_m: float) -> None:
+    """Add an error of the position that the estimator knows nothing of."""
+    if sigma_m:
+        covariance, variance = belief.covariance, sigma_m * sigma_m
+        belief.covariance = (covariance[0] + variance, *covariance[1:7], covariance[7] + variance, *covariance[8:])
+
+
 def _add_multiple(covariance: list[float], target: int, source: int, factor: float) -> None:
     """The covariance after state[target] += factor * state[source]."""
     if factor:

@@ -17,7 +17,8 @@ from headland.messages import Origin
 from headland_hal import measurements as m
 
 _DECLINATION_REACH_M = 20_000.0
-_TILT_TIMEOUT_S = 2.0
+_TILT_TIMEOUT_S = 1.2
+_UNKNOWN_TILT_RAD, _FILTERED_TILT_RAD = 0.04, 0.01
 _UPSIDE_DOWN_MPS2 = -5.0
 _UP_AVERAGING = 0.05
 
@@ -43,6 +44,8 @@ class Conditioner:
         self.sources = {name: Source(sensor) for name, sensor in config.sensors.items()}
         self.plane: Plane | None = None
         self.tilt: m.Tilt | None = None
+        self.tilt_sigma_rad = _UNKNOWN_TILT_RAD
+        self._tilt_sensor = ""
         self.utc_offset_s: float | None = None
         self.speed_mps = self.yaw_rate_radps = 0.0  # The latest estimate, which the tilt filter needs.
         self._places = config.vehicle.places()
@@ -76,6 +79,13 @@ class Conditioner:
                 _HANDLERS.get(type(measurement), Conditioner._delay)(self, source, measurement)
         return self._out
 
+    def expire_tilt(self, now_s: float) -> list[m.Reading]:
+        """An old tilt is worse than none, since the robot turns."""
+        if self.tilt is None or now_s - self.tilt.time_s < _TILT_TIMEOUT_S + self.sources[self._tilt_sensor].latency_s:
+            return []
+        self.tilt, self.tilt_sigma_rad = None, _UNKNOWN_TILT_RAD
+        return [(self._tilt_sensor, m.Tilt(now_s, 0.0, 0.0))]
+
     def _delay(self, source: Source, measurement: m.Measurement) -> None:
         if source.latency_s:
             measurement = replace(measurement, time_s=measurement.time_s - source.latency_s)
@@ -99,6 +109,8 @@ class Conditioner:
             return
         source.problem = ""
         arrival_s = fix.time_s if fix.epoch_s is None else source.clock.earliest_arrival_s(fix.time_s, fix.epoch_s)
+        if arrival_s is None:
+            return
         position = gnss.map_fix(fix, source.fusing, arrival_s, place_m)
         if fix.utc_s is not None:
             self.utc_offset_s = fix.utc_s - position.time_s
@@ -168,7 +180,8 @@ class Conditioner:
         self._set_tilt(source, m.Tilt(tilt.time_s - source.latency_s, roll_rad, pitch_rad))
 
     def _set_tilt(self, source: Source, tilt: m.Tilt) -> None:
-        self.tilt = tilt
+        self.tilt, self._tilt_sensor = tilt, source.name
+        self.tilt_sigma_rad = 0.0 if tilt.time_s - self._tilt_measured_s < _TILT_TIMEOUT_S else _FILTERED_TILT_RAD
         self._out.append((source.name, tilt))
 
     def _ground_speed(self, source: Source, speed: m.GroundSpeed) -> None:

@@ -13,6 +13,7 @@ _TYPICAL_MPS: dict[FixQuality, float] = {"single": 0.15, "differential": 0.1, "r
 _CLOCK_DRIFT = 2e-4  # More than two crystals differ by.
 _SUSPECT_DELAY_S = 0.5
 _RESYNC_AFTER_S = 2.0
+_BURST_S = 0.03
 
 
 class EpochClock:
@@ -22,10 +23,15 @@ class EpochClock:
         self._offset_s: float | None = None
         self._arrival_s = 0.0
         self._on_time_s = 0.0
+        self._epoch_s: float | None = None
 
-    def earliest_arrival_s(self, arrival_s: float, epoch_s: float) -> float:
+    def earliest_arrival_s(self, arrival_s: float, epoch_s: float) -> float | None:
+        """None until a fix has come on its own: a port that is opened first hands over what it has kept."""
         offset_s = arrival_s - epoch_s
-        silence_s = arrival_s - self._arrival_s
+        silence_s, last_epoch_s, self._epoch_s = arrival_s - self._arrival_s, self._epoch_s, epoch_s
+        if self._offset_s is None and (last_epoch_s is None or silence_s < min(_BURST_S, (epoch_s - last_epoch_s) / 2)):
+            self._arrival_s = arrival_s
+            return None
         if silence_s > _RESYNC_AFTER_S:
             self._on_time_s = max(self._on_time_s, arrival_s - _RESYNC_AFTER_S / 2)
         if self._offset_s is None or arrival_s - self._on_time_s > _RESYNC_AFTER_S:  # The receiver's clock stepped.

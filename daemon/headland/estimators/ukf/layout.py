@@ -67,6 +67,7 @@ class State(msgspec.Struct, frozen=True):
     variance_per_s: float = 0.0
     variance_per_m: float = 0.0
     heavy_past: float | None = None  # In sigmas. A larger value also changes faster.
+    with_slip: float = 0.0  # How much of the growth in the slip's noise it shares.
     restart_share: float = 0.1  # Of its sigma, how much it may change while the robot is off.
 
 
@@ -132,7 +133,9 @@ class Layout:
         dynamic = self.model == lib.HL_DYNAMIC
         if dynamic:  # What it leaves out lasts: ahead the soil's drag, and sideways the pull of an unmeasured slope.
             pushes[0] = State(1.5 * ahead, fades_in_s=_DRAG_S, heavy_past=1.5)
-            pushes[1] = State(0.15 if config.sensors_for("tilt", "accel") else 0.8, fades_in_m=_TERRAIN_M)
+            pushes[1] = State(
+                0.15 if config.sensors_for("tilt", "accel") else 0.8, fades_in_m=_TERRAIN_M, with_slip=4.0
+            )
             noise[1:] = [ahead**2 * 0.1, turn**2 * 0.2]
         elif self.model == lib.HL_INERTIAL:
             sensor = config.sensors_for("accel")[0]
@@ -194,7 +197,7 @@ class Layout:
         self.track = self._state(track, sided)
         slip = State(slip_ratio or 1e-4, needs="slip_reference", fades_in_m=settings.slip_distance_m, heavy_past=1.4)
         self.slip = self._state(slip, bool(sensors))
-        side_slip = State(side_slip_rad, fades_in_m=settings.side_slip_distance_m)
+        side_slip = State(side_slip_rad, fades_in_m=settings.side_slip_distance_m, with_slip=0.0 if skids else 0.5)
         slides = self.model != lib.HL_DYNAMIC
         rear_slip = self._state(side_slip, slides)
         front_slip = self._state(side_slip, slides and self.steering_offset != NO_STATE)
@@ -353,6 +356,7 @@ class Layout:
             "wander": {
                 "decay_per_s": [rate(state.fades_in_s) for state in states],
                 "tail": [rate(state.heavy_past) / state.sigma for state in states],
+                "with_slip": [state.with_slip for state in states],
                 "decay_per_m": [rate(state.fades_in_m) for state in states],
                 "variance_per_s": [s.variance_per_s + 2 * s.sigma**2 * rate(s.fades_in_s) for s in states],
                 "variance_per_m": [s.variance_per_m + 2 * s.sigma**2 * rate(s.fades_in_m) for s in states],

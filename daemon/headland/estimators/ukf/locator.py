@@ -174,12 +174,6 @@ class Locator:
             if last and last.quality != fix.quality and "rtk" in last.quality + fix.quality:
                 for state in channel.errors:  # Another kind of solution has another error.
                     filter_.forget(fix.time_s, state)
-                receiver.unrest = 1.0
-            elif receiver.unrest > 1.1:
-                for state in channel.errors:
-                    filter_.loosen(
-                        fix.time_s, state, sqrt(2 * (receiver.unrest - 1) * channel.period_s / receiver.error_time_s)
-                    )
         if fix.time_s >= self.placed_s:
             self._fuse(channel, fix)
         if velocity and receiver.velocity:

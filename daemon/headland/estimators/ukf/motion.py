@@ -34,6 +34,7 @@ class Motion:
         self.steered_s = [-inf if wheel.steered or wheel.caster else inf for wheel in wheels]  # When last known.
         self._measured_s = [-inf] * len(wheels)
         self.roll_rad = 0.0
+        self.wheel_gate = 0.0  # In sigmas, in place of the usual one.
         self.direction = 1.0  # The sign of speeds that have none.
         self.wheel_speeds = layout.of_kind(lib.HL_WHEEL_SPEED)
         self.ground_speeds = layout.of_kind(lib.HL_POINT_SPEED)
@@ -74,7 +75,7 @@ class Motion:
             variance = channel.noisy_variance(time_s, speed_mps) + (_WHEEL_ROUGHNESS * speed_mps) ** 2
             channel.signed = speed.signed
             if not channel.verdict:
-                self._filter.events += (time_s, channel.index, speed_mps, not speed.signed, variance, 0.0)
+                self._filter.events += (time_s, channel.index, speed_mps, not speed.signed, variance, self.wheel_gate)
 
     def steering(self, sensor: str, steering: m.Steering) -> None:
         kind = lib.HL_STEERING_GOAL if steering.commanded else lib.HL_STEERING

@@ -1,6 +1,6 @@
 """One source of positions, and the evidence for and against its fixes."""
 
-from math import exp, inf, sqrt
+from math import inf, sqrt
 
 import msgspec
 
@@ -9,8 +9,6 @@ from headland.estimators.ukf.alignment import Aligner
 from headland.estimators.ukf.channel import Channel
 
 PRECISE_M = 0.1
-CALM, RISE, SPELL_S = 0.5, 1.0, 20.0
-_LARGEST_UNREST = 400.0
 _FROZEN_AFTER_M = 1.0
 _DIFFERENCE_S = 0.45
 _DIFFERENCE_LIMIT_MPS = 0.3
@@ -49,8 +47,6 @@ class Receiver:
         self.accepted_sigma_m = inf
         self.accepted_offset_m = 0j
         self.accepted_travel_m = 0.0
-        self.unrest = 1.0  # How many times faster than configured its error is changing, in variance.
-        self.error_time_s = error_time_s
         self._said: tuple[object, ...] = ()
         self._said_at_m = 0.0
         self._earlier: MapFix | None = None
@@ -67,13 +63,6 @@ class Receiver:
                 f"the fix is frozen: the same for {moved_m:.1f} m of driving; the limit is {limit_m:.1f} m"
             )
         return moved_m > fix.sigma_x_m / 10
-
-    def follow_unrest(self, surprise: float) -> None:
-        """Bad reception comes in spells. `surprise` is a fix's squared innovation in sigmas, for each axis."""
-        step_s = min(self.position.period_s, 1.0)
-        if surprise > CALM:
-            self.unrest = min(self.unrest * min(surprise / CALM, 4.0) ** (RISE * sqrt(step_s)), _LARGEST_UNREST)
-        self.unrest = 1 + (self.unrest - 1) * exp(-step_s / SPELL_S)
 
     def follow_course(self, fix: MapFix, velocity: MapVelocity | None) -> None:
         """From the receiver's own velocity, or else from two fixes, if they are good enough."""

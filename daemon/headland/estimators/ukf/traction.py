@@ -17,6 +17,7 @@ _DRIFT, _LARGEST_STEP, _ALARM = 1.0, 4.0, 5.0
 _POSITION_RESPONSE_S = 0.3  # A position innovation over this time is about the error in speed.
 _LEAST_SLIP, _MOST_SLIP = -0.25, 1.2
 _GRIP_MPS2 = 4.0
+_READMIT_SIGMAS = 2.5
 _MOMENT_S = 0.015
 _SPINNING = 0.5
 _GRIPPING = 0.02
@@ -147,11 +148,13 @@ class Traction:
             since_s, _, error_radps = jolt
             filter_.loosen(since_s, YAW_RATE, abs(error_radps))
             filter_.loosen(since_s, layout.accelerations[2], 3 * abs(error_radps))
+        motion.wheel_gate = 0.0
         if not (jolt := self._jolt(VX, motion.wheel_speeds or motion.ground_speeds)):
             return
         since_s, accepted_s, error_mps = jolt
         if layout.model == lib.HL_INERTIAL and motion.has_model_inputs():
-            if filter_.now_s - accepted_s > _INERTIAL_ALONE_S:  # Until then, a jolt that it did not feel is slip.
+            motion.wheel_gate = _READMIT_SIGMAS  # A jolt that it did not feel is slip, and they must prove it over.
+            if filter_.now_s - accepted_s > _INERTIAL_ALONE_S:
                 self._free_speed(since_s, abs(error_mps))
             return
         self._free_speed(since_s, abs(error_mps))
