@@ -1,7 +1,7 @@
 """Puts the robot on the map, keeps it there, and decides when the map pose must jump."""
 
 import cmath
-from math import hypot, inf, sqrt
+from math import hypot, inf
 
 from headland.config import Config
 from headland.estimators.base import MapFix, MapVelocity
@@ -126,12 +126,6 @@ class Locator:
                 self._find_first_pose(receiver, fix)
             elif report.time_s == fix.time_s:
                 offset_m = complex(report.innovation[0], report.innovation[1])
-                if (
-                    _sigma_m(fix) > _SMOOTHED_ABOVE_M
-                    and self.has_speed
-                    and fix.time_s - receiver.accepted_s < AIDED_FOR_S
-                ):
-                    receiver.follow_unrest(sum((report.innovation[i] / report.sigma[i]) ** 2 for i in (0, 1)) / 2)
                 if report.test_ratio <= 1:
                     self._accept(receiver, fix, offset_m)
                 else:
