@@ -11,7 +11,16 @@
 
 #define HL_EACH_LANE(k, count) _Pragma("omp simd") for (int k = 0; k < (count); k++)
 
-/* Four doubles at any address. The matrix kernels use it, since their loops are too short to leave to the compiler. */
+/* One register of doubles, at any address. Matrix loops use it, since they are too short to leave to the compiler.
+ * It must be no wider than the processor's, or GCC keeps it in memory. */
+#ifdef __x86_64__
+#define HL_PACK_SIZE 4
+#else
+#define HL_PACK_SIZE 2
+#endif
+typedef double hl_pack __attribute__((vector_size(8 * HL_PACK_SIZE), aligned(8), may_alias));
+#define HL_PACK(first) (*(hl_pack *)&(first))
+#define HL_EACH_PACK(j, from, to) for (int j = (from); j < (to); j += HL_PACK_SIZE)
 typedef double hl_quad __attribute__((vector_size(32), aligned(8), may_alias));
 #define HL_QUAD(first) (*(hl_quad *)&(first))
 #define HL_CONST_QUAD(first) (*(const hl_quad *)&(first))

@@ -2,7 +2,7 @@
 
 #include <math.h>
 
-#include "lanes.h"
+#include "tile.h"
 
 #define SPREAD 1.7320508075688772
 #define DEPENDENT 1e-13   /* A state with less than this share of its variance to itself follows from the others. */
@@ -10,44 +10,82 @@
 
 static inline int padded(int count) { return (count + 3) & ~3; }
 
+/* The covariance's tile at row i and column j, less that of the outer product of each vector with itself. */
+static inline void deflate(const hl_gaussian *belief, double vectors[][HL_STATES], int count, int i, int j, tile *t)
+{
+    EACH_IN_TILE(c, p) t->row[c][p] = PACKS_FROM(belief->P[i + c][j])[p];
+    for (int k = 0; k < count; k++)
+        EACH_IN_TILE(c, p) t->row[c][p] -= vectors[k][i + c] * PACKS_FROM(vectors[k][j])[p];
+}
+
+/* `offsets` has a row for each state from i, and a column for each lane from j. */
+static inline void place_points(const hl_gaussian *belief, const tile *offsets, int j, int i, hl_points *points)
+{
+    const int mirrored = points->half + j;
+    EACH_OF_4(c) {
+        const double mean = belief->x[i + c];
+        EACH_ACROSS(p) {
+            PACKS_FROM(points->at[i + c][j])[p] = mean + SPREAD * offsets->row[c][p];
+            PACKS_FROM(points->at[i + c][mirrored])[p] = mean - SPREAD * offsets->row[c][p];
+        }
+    }
+}
+
+/* Store a tile of the factor, for columns from j and states from i, with the points that it gives. */
+static inline void spread(const hl_gaussian *belief, tile *t, int j, int i, hl_points *points)
+{
+    EACH_IN_TILE(c, p) PACKS_FROM(points->root[j + c][i])[p] = t->row[c][p];
+    if (i >= points->columns)
+        return;
+    transpose(t);
+    place_points(belief, t, j, i, points);
+}
+
+/* Take column c's share out of the later columns of its tile, and scale it. */
+static inline void eliminate(tile *t, int c, const double share[4], double scale)
+{
+    EACH_IN_TILE(d, p) if (d > c) t->row[d][p] -= share[d] * t->row[c][p];
+    EACH_ACROSS(p) t->row[c][p] *= scale;
+}
+
 HL_VECTORISED hl_status hl_ukf_draw(const hl_gaussian *belief, int columns, hl_points *points)
 {
     if (columns < 1 || columns > belief->n || belief->n > HL_STATES)
         return HL_BAD_ARGUMENT;
     const int width = padded(belief->n), half = padded(columns + 1);
-    double (*root)[HL_STATES] = points->root, total = 0;
     points->columns = columns, points->half = half, points->lanes = 2 * half;
 
-    static const double on_and_past[4][4] = {{1, 1, 1, 1}, {0, 1, 1, 1}, {0, 0, 1, 1}, {0, 0, 0, 1}};
-    for (int j = 0; j < columns; j++) {
-        const int first = j & ~3;
-        double scale = 0;
-        for (int i = 0; i < first; i += 4)
-            HL_QUAD(root[j][i]) = (hl_quad){0};
-        for (int i = first; i < width; i += 4) {
-            hl_quad rest = HL_CONST_QUAD(belief->P[j][i]);
-            for (int k = 0; k < j; k++)
-                rest -= root[k][j] * HL_QUAD(root[k][i]);
-            if (i == first) {
-                const double pivot = rest[j & 3];
-                total += pivot + belief->x[j];
-                scale = pivot > DEPENDENT * belief->P[j][j] && pivot > 0 ? sqrt(pivot) * (1 / pivot) : 0;
-                rest *= HL_CONST_QUAD(on_and_past[j & 3]);
-            }
-            HL_QUAD(root[j][i]) = rest * scale;
+    double total = 0;
+    for (int j = 0; j < columns; j += 4) { /* Cholesky's method, four columns at a time. */
+        static const double on_and_past[4][4] = {{1, 1, 1, 1}, {0, 1, 1, 1}, {0, 0, 1, 1}, {0, 0, 0, 1}};
+        double scale[4], share[4][4];
+        tile t;
+        deflate(belief, points->root, j, j, j, &t);
+        EACH_OF_4(c) {
+            const double pivot = ENTRY(t, c, c);
+            const int counts = j + c < columns && pivot > DEPENDENT * belief->P[j + c][j + c] && pivot > 0;
+            const double inverse = counts ? 1 / pivot : 0;
+            total += pivot + belief->x[j + c];
+            EACH_OF_4(d) share[c][d] = ENTRY(t, c, d) * inverse;
+            scale[c] = sqrt(inverse);
+            eliminate(&t, c, share[c], scale[c]);
+            EACH_ACROSS(p) t.row[c][p] *= PACKS_FROM(on_and_past[c])[p];
+        }
+        spread(belief, &t, j, j, points);
+        for (int i = j + 4; i < width; i += 4) {
+            deflate(belief, points->root, j, j, i, &t);
+            EACH_OF_4(c) eliminate(&t, c, share[c], scale[c]);
+            spread(belief, &t, j, i, points);
         }
     }
 
-    for (int j = 0; j < half; j += 4) {
-        static const double zeros[HL_STATES];
-        const double *a = j < columns ? root[j] : zeros, *b = j + 1 < columns ? root[j + 1] : zeros;
-        const double *c = j + 2 < columns ? root[j + 2] : zeros, *d = j + 3 < columns ? root[j + 3] : zeros;
-        for (int i = 0; i < columns; i++) {
-            const hl_quad offset = SPREAD * (hl_quad){a[i], b[i], c[i], d[i]};
-            HL_QUAD(points->at[i][j]) = belief->x[i] + offset;
-            HL_QUAD(points->at[i][half + j]) = belief->x[i] - offset;
+    for (int j = 0; j < half; j += 4) { /* A column leaves the states before it at their mean. */
+        for (int i = 0; i < j; i += 4) {
+            place_points(belief, &(tile){0}, j, i, points);
+            if (j < columns)
+                EACH_IN_TILE(c, p) PACKS_FROM(points->root[j + c][i])[p] = (hl_pack){0};
         }
-        HL_QUAD(points->at[HL_NO_STATE][j]) = HL_QUAD(points->at[HL_NO_STATE][half + j]) = (hl_quad){0};
+        EACH_OF_4(d) points->at[HL_NO_STATE][j + d] = points->at[HL_NO_STATE][half + j + d] = 0;
     }
     return isfinite(total) ? HL_OK : HL_DIVERGED;
 }
@@ -56,40 +94,44 @@ HL_VECTORISED hl_status hl_ukf_draw(const hl_gaussian *belief, int columns, hl_p
  * The variance is then the sum of all squares, and the covariance with the state is the factor times the slopes. */
 static inline double split(const hl_points *points, const double mapped[], double parts[])
 {
+    const int half = points->half;
     const double centre = mapped[points->columns];
-    hl_quad bends = {0};
-    for (int j = 0; j < points->half; j += 4) {
-        const hl_quad plus = HL_CONST_QUAD(mapped[j]) - centre, minus = HL_CONST_QUAD(mapped[points->half + j]) - centre;
-        HL_QUAD(parts[j]) = (plus - minus) * (0.5 / SPREAD);
-        bends += HL_QUAD(parts[points->half + j]) = (plus + minus) * (0.5 / SPREAD);
+    hl_pack bends = {0};
+    HL_EACH_PACK(j, 0, half) {
+        const hl_pack plus = HL_PACK(mapped[j]) - centre, minus = HL_PACK(mapped[half + j]) - centre;
+        HL_PACK(parts[j]) = (plus - minus) * (0.5 / SPREAD);
+        bends += HL_PACK(parts[half + j]) = (plus + minus) * (0.5 / SPREAD);
     }
-    return centre + ((bends[0] + bends[1]) + (bends[2] + bends[3])) * (1 / SPREAD);
+    double total = bends[0];
+    for (int d = 1; d < HL_PACK_SIZE; d++)
+        total += bends[d];
+    return centre + total * (1 / SPREAD);
 }
 
-static inline double dot(const double a[], const double b[], int half)
+/* Fill up the last four with zeros. */
+static inline void pad(const hl_points *points, double parts[][HL_LANES], int count)
 {
-    hl_quad slopes = {0}, bends = {0};
-    for (int j = 0; j < half; j += 4) {
-        slopes += HL_CONST_QUAD(a[j]) * HL_CONST_QUAD(b[j]);
-        bends += HL_CONST_QUAD(a[half + j]) * HL_CONST_QUAD(b[half + j]);
-    }
-    slopes += bends;
-    return (slopes[0] + slopes[1]) + (slopes[2] + slopes[3]);
+    HL_EACH_PACK(j, 0, points->lanes)
+        EACH_OF_4(c) if (count + c < padded(count)) HL_PACK(parts[count + c][j]) = (hl_pack){0};
 }
 
-static inline void covariance_with_state(const hl_points *points, const double slopes[], int width, double out[])
+/* The covariances of one mapped quantity with four. */
+static inline void with_four(const hl_points *points, const double one[], double four[][HL_LANES], double out[4])
 {
-    for (int i = 0; i < width; i += 4) {
-        const int reach = i + 4 < points->columns ? i + 4 : points->columns; /* The factor is triangular. */
-        hl_quad even = {0}, odd = {0};
-        for (int j = 0; j + 1 < reach; j += 2) {
-            even += slopes[j] * HL_CONST_QUAD(points->root[j][i]);
-            odd += slopes[j + 1] * HL_CONST_QUAD(points->root[j + 1][i]);
-        }
-        if (reach & 1)
-            even += slopes[reach - 1] * HL_CONST_QUAD(points->root[reach - 1][i]);
-        HL_QUAD(out[i]) = even + odd;
-    }
+    tile t = {0};
+    for (int j = 0; j < points->lanes; j += 4)
+        EACH_IN_TILE(c, p) t.row[c][p] += PACKS_FROM(one[j])[p] * PACKS_FROM(four[c][j])[p];
+    transpose(&t);
+    EACH_ACROSS(p) PACKS_FROM(*out)[p] = (t.row[0][p] + t.row[1][p]) + (t.row[2][p] + t.row[3][p]);
+}
+
+/* The covariances of four mapped quantities with the states from i. */
+static inline void with_states(const hl_points *points, double four[][HL_LANES], int i, tile *t)
+{
+    const int reach = i + 4 < points->columns ? i + 4 : points->columns; /* The factor is triangular. */
+    *t = (tile){0};
+    for (int j = 0; j < reach; j++)
+        EACH_IN_TILE(c, p) t->row[c][p] += four[c][j] * PACKS_FROM(points->root[j][i])[p];
 }
 
 HL_VECTORISED void hl_ukf_predict(hl_gaussian *belief, const hl_points *points, int moving, double moved[][HL_LANES],
@@ -99,20 +141,28 @@ HL_VECTORISED void hl_ukf_predict(hl_gaussian *belief, const hl_points *points, 
     double (*P)[HL_STATES] = belief->P, parts[HL_STATES][HL_LANES];
     for (int i = 0; i < moving; i++)
         belief->x[i] = split(points, moved[i], parts[i]);
-    if (moving < n) {
-        for (int i = 0; i < moving; i++)
-            covariance_with_state(points, parts[i], width, P[i]);
-        for (int i = moving; i < n; i++) {
-            belief->x[i] *= decay[i];
-            for (int j = moving & ~3; j < width; j += 4)
-                HL_QUAD(P[i][j]) *= decay[i] * HL_CONST_QUAD(decay[j]);
-            for (int j = 0; j < moving; j++)
-                P[i][j] = P[j][i] *= decay[i];
+    pad(points, parts, moving);
+    for (int i = moving; i < n; i++) {
+        belief->x[i] *= decay[i];
+        HL_EACH_PACK(j, moving & ~3, width)
+            HL_PACK(P[i][j]) *= decay[i] * HL_PACK(decay[j]);
+    }
+    for (int i = 0; i < moving; i += 4) {
+        for (int j = moving & ~3; moving < n && j < width; j += 4) {
+            tile t;
+            with_states(points, parts + i, j, &t);
+            EACH_IN_TILE(c, p) if (i + c < moving) PACKS_FROM(P[i + c][j])[p] = t.row[c][p] * PACKS_FROM(decay[j])[p];
         }
     }
-    for (int i = 0; i < moving; i++)
+    for (int i = 0; i < moving; i++) {
+        double among[HL_STATES];
+        for (int j = 0; j <= i; j += 4)
+            with_four(points, parts[i], parts + j, among + j);
         for (int j = 0; j <= i; j++)
-            P[i][j] = P[j][i] = dot(parts[i], parts[j], points->half);
+            P[i][j] = P[j][i] = among[j];
+        for (int j = moving; j < n; j++)
+            P[j][i] = P[i][j];
+    }
 }
 
 /* The rows' joint distribution with the state, which is conditioned on one row after another. */
@@ -121,6 +171,28 @@ typedef struct {
     double with_rows[HL_ROWS][HL_ROWS]; /* Upper triangle, without the sensors' noise. */
     double with_state[HL_ROWS][HL_STATES];
 } joint;
+
+static inline void join(const hl_points *points, hl_row rows[], int count, joint *z)
+{
+    double parts[HL_ROWS][HL_LANES];
+    for (int r = 0; r < count; r++) {
+        const double innovation = rows[r].value - split(points, rows[r].predicted, parts[r]);
+        z->innovation[r] = rows[r].is_angle ? hl_wrap(innovation) : innovation;
+    }
+    pad(points, parts, count);
+    for (int r = 0; r < count; r++) {
+        for (int s = r & ~3; s < count; s += 4)
+            with_four(points, parts[r], parts + s, &z->with_rows[r][s]);
+        rows[r].variance = hl_max(LEAST_NOISE * z->with_rows[r][r], rows[r].variance); /* In this order NaN stays. */
+    }
+    for (int r = 0; r < count; r += 4) {
+        for (int i = 0; i < points->columns; i += 4) {
+            tile t;
+            with_states(points, parts + r, i, &t);
+            EACH_IN_TILE(c, p) PACKS_FROM(z->with_state[r + c][i])[p] = t.row[c][p];
+        }
+    }
+}
 
 /* The squared distance, in sigmas, of a row or a pair of rows from its prediction. */
 static inline double squared_distance(const joint *z, const hl_row rows[], int r)
@@ -133,52 +205,64 @@ static inline double squared_distance(const joint *z, const hl_row rows[], int r
     return (a * a * bb - 2 * a * b * ab + b * b * aa) / (aa * bb - ab * ab);
 }
 
-static inline void condition_later_rows(joint *z, int r, int count, int width, double precision)
+/* The accepted rows, each conditioned on those before it. */
+typedef struct {
+    int count;
+    int row[HL_ROWS];
+    double per_sigma[HL_ROWS];
+} accepted;
+
+static inline void accept(joint *z, int r, int count, double precision, accepted *taken)
 {
     for (int s = r + 1; s < count; s++) {
         const double gain = z->with_rows[r][s] * precision;
         z->innovation[s] -= gain * z->innovation[r];
-        for (int j = s & ~3; j < count; j += 4)
-            HL_QUAD(z->with_rows[s][j]) -= gain * HL_QUAD(z->with_rows[r][j]);
-        for (int i = 0; i < width; i += 4)
-            HL_QUAD(z->with_state[s][i]) -= gain * HL_QUAD(z->with_state[r][i]);
+        HL_EACH_PACK(j, s & ~3, count)
+            HL_PACK(z->with_rows[s][j]) -= gain * HL_PACK(z->with_rows[r][j]);
     }
+    taken->row[taken->count] = r, taken->per_sigma[taken->count++] = sqrt(precision);
 }
 
-/* One accepted row's share of the update, in units of its innovation's sigma. */
-typedef struct {
-    uint32_t frozen;
-    double all[HL_STATES];
-    double free[HL_STATES]; /* With the frozen states zeroed. */
-} share;
-
-static inline void take_share(hl_gaussian *belief, share *out, const double with_state[], double innovation,
-                              double per_sigma, uint32_t frozen)
+/* x += K y. Each of `shares` becomes a column of K, times its row's sigma. */
+static inline void move_mean(hl_gaussian *belief, const joint *z, const accepted *taken, const double moves[],
+                             double shares[][HL_STATES])
 {
-    static const double kept[16][4] = {{1, 1, 1, 1}, {0, 1, 1, 1}, {1, 0, 1, 1}, {0, 0, 1, 1}, {1, 1, 0, 1}, {0, 1, 0, 1},
-                                       {1, 0, 0, 1}, {0, 0, 0, 1}, {1, 1, 1, 0}, {0, 1, 1, 0}, {1, 0, 1, 0}, {0, 0, 1, 0},
-                                       {1, 1, 0, 0}, {0, 1, 0, 0}, {1, 0, 0, 0}, {0, 0, 0, 0}};
-    out->frozen = frozen;
-    for (int i = 0; i < belief->n; i += 4) {
-        HL_QUAD(out->all[i]) = HL_CONST_QUAD(with_state[i]) * per_sigma;
-        HL_QUAD(out->free[i]) = HL_QUAD(out->all[i]) * HL_CONST_QUAD(kept[frozen >> i & 15]);
-        HL_QUAD(belief->x[i]) += HL_QUAD(out->free[i]) * (innovation * per_sigma);
-    }
-}
-
-/* P -= K S K', except among frozen states (Schmidt's filter). Both triangles get the same products in the same order. */
-static inline void shrink(hl_gaussian *belief, const share shares[], int count)
-{
-    for (int i = 0; i < belief->n; i++) {
-        for (int j = 0; j < belief->n; j += 8) {
-            hl_quad low = HL_QUAD(belief->P[i][j]), high = HL_QUAD(belief->P[i][j + 4]);
-            for (const share *s = shares; s < shares + count; s++) {
-                const double *other = s->frozen >> i & 1 ? s->free : s->all;
-                low -= s->all[i] * HL_CONST_QUAD(other[j]);
-                if (j + 4 < belief->n)
-                    high -= s->all[i] * HL_CONST_QUAD(other[j + 4]);
+    double overlap[HL_ROWS] = {0};
+    for (int a = 0; a < taken->count; a++) {
+        const int r = taken->row[a];
+        const double per_sigma = taken->per_sigma[a], sigmas = z->innovation[r] * per_sigma;
+        for (int b = 0; b < a; b++)
+            overlap[b] = z->with_rows[taken->row[b]][r] * taken->per_sigma[b];
+        for (int i = 0; i < belief->n; i += 4) {
+            hl_pack rest[PACKS];
+            EACH_ACROSS(p) rest[p] = PACKS_FROM(z->with_state[r][i])[p];
+            for (int b = 0; b < a; b++)
+                EACH_ACROSS(p) rest[p] -= overlap[b] * PACKS_FROM(shares[b][i])[p];
+            EACH_ACROSS(p) {
+                PACKS_FROM(shares[a][i])[p] = rest[p] *= per_sigma;
+                PACKS_FROM(belief->x[i])[p] += rest[p] * sigmas * PACKS_FROM(moves[i])[p];
             }
-            HL_QUAD(belief->P[i][j]) = low, HL_QUAD(belief->P[i][j + 4]) = high;
+        }
+    }
+}
+
+/* P -= K S K', except among frozen states (Schmidt's filter). */
+static inline void shrink(hl_gaussian *belief, double shares[][HL_STATES], int count, const double moves[])
+{
+    for (int i = 0; i < belief->n; i += 4) {
+        for (int j = 0; j <= i; j += 4) {
+            tile t;
+            deflate(belief, shares, count, i, j, &t);
+            EACH_IN_TILE(c, p) {
+                hl_pack *entries = &PACKS_FROM(belief->P[i + c][j])[p];
+                if (!moves[i + c]) {
+                    const hl_pack changes = PACKS_FROM(moves[j])[p];
+                    t.row[c][p] = changes * t.row[c][p] + (1 - changes) * *entries;
+                }
+                *entries = t.row[c][p];
+            }
+            transpose(&t);
+            EACH_IN_TILE(c, p) PACKS_FROM(belief->P[j + c][i])[p] = t.row[c][p];
         }
     }
 }
@@ -187,24 +271,10 @@ HL_VECTORISED hl_status hl_ukf_correct(hl_gaussian *belief, const hl_points *poi
 {
     if (count < 1 || count > HL_ROWS || rows[count - 1].leads_pair || points->columns != belief->n)
         return HL_BAD_ARGUMENT;
-    const int width = padded(belief->n);
-    double parts[HL_ROWS][HL_LANES];
     joint z;
-    for (int r = 0; r < count; r++) {
-        const double innovation = rows[r].value - split(points, rows[r].predicted, parts[r]);
-        z.innovation[r] = rows[r].is_angle ? hl_wrap(innovation) : innovation;
-        for (int j = 0; j < count; j += 4)
-            HL_QUAD(z.with_rows[r][j]) = (hl_quad){0};
-    }
-    for (int r = 0; r < count; r++) {
-        covariance_with_state(points, parts[r], width, z.with_state[r]);
-        for (int s = r; s < count; s++)
-            z.with_rows[r][s] = dot(parts[r], parts[s], points->half);
-        rows[r].variance = hl_max(LEAST_NOISE * z.with_rows[r][r], rows[r].variance); /* In this order NaN stays. */
-    }
-
-    share shares[HL_ROWS];
-    int accepted = 0;
+    join(points, rows, count, &z);
+    accepted taken;
+    taken.count = 0;
     for (int r = 0, end; r < count; r = end) {
         end = r + 1 + !!rows[r].leads_pair;
         const double distance2 = squared_distance(&z, rows, r);
@@ -220,12 +290,14 @@ HL_VECTORISED hl_status hl_ukf_correct(hl_gaussian *belief, const hl_points *poi
             continue;
         /* Huber's weight: past the threshold a row pulls no harder than one on it. */
         const double doubt = distance2 > hl_square(rows[r].huber) ? sqrt(distance2) / rows[r].huber : 1;
-        for (int s = r; s < end; s++) {
-            const double precision = 1 / (doubt * (z.with_rows[s][s] + rows[s].variance));
-            condition_later_rows(&z, s, count, width, precision);
-            take_share(belief, &shares[accepted++], z.with_state[s], z.innovation[s], sqrt(precision), rows[s].frozen);
-        }
+        for (int s = r; s < end; s++)
+            accept(&z, s, count, 1 / (doubt * (z.with_rows[s][s] + rows[s].variance)), &taken);
     }
-    shrink(belief, shares, accepted);
+
+    double shares[HL_ROWS][HL_STATES], moves[HL_STATES];
+    for (int i = 0; i < padded(belief->n); i++)
+        moves[i] = !(rows[0].frozen >> i & 1);
+    move_mean(belief, &z, &taken, moves, shares);
+    shrink(belief, shares, taken.count, moves);
     return HL_OK;
 }

@@ -23,8 +23,8 @@ static inline void measure(int n, double variance, const double readings[], hl_w
     for (int r = 0; r < HL_YARDSTICK_ROWS; r++) {
         hl_row *row = &work->rows[r];
         const int state = r < n ? r : r - n;
-        for (int k = 0; k < work->points.lanes; k += 4)
-            HL_QUAD(row->predicted[k]) = HL_QUAD(work->points.at[state][k]);
+        HL_EACH_PACK(k, 0, work->points.lanes)
+            HL_PACK(row->predicted[k]) = HL_PACK(work->points.at[state][k]);
         row->value = readings[r], row->variance = variance, row->gate = GATE_SIGMAS, row->huber = HUBER_SIGMAS;
         row->least = row->frozen = row->leads_pair = 0, row->is_angle = state == HL_YAW;
     }

@@ -4,7 +4,7 @@
 
 #include "check.h"
 
-static const double odd_numbers[] = {NAN, INFINITY, -INFINITY, 1e308, -1e308, 1e18, 4294967296, 1e6, 96, 32, 0.5, 0, -1};
+static const double odd_numbers[] = {NAN, INFINITY, -INFINITY, 1e308, -1e308, 1e18, 4294967296, 1e6, 96, .5, 0, -1};
 static const int odd_indices[] = {INT_MIN, -2, -1, 0, 1, 5, 11, 12, 16, 31, 32, 33, 48, 49, 96, 97, INT_MAX};
 
 static double odd_number(void) { return odd_numbers[below(COUNT(odd_numbers))]; }

@@ -17,9 +17,9 @@ def step_timer(side: type[yardstick.Ours | yardstick.Theirs], states: int, steps
 
 
 def measure(run: Run) -> Iterator[Figure]:
-    steps = {yardstick.Ours: run.amount(20_000, 1000), yardstick.Theirs: run.amount(100, 5)}  # Equally long.
+    our_steps, their_steps = run.amount((20_000, 100), (1000, 5))  # About equally long.
     for states, target in _TARGETS.items():
-        timers = [step_timer(side, states, count) for side, count in steps.items()]
+        timers = step_timer(yardstick.Ours, states, our_steps), step_timer(yardstick.Theirs, states, their_steps)
         ours_us, theirs_us = in_turn(run, run.amount(51, 1), *timers)
         name = f"C predict and update, {states} states, {yardstick.ROWS} rows"
         yield compared(name, ours_us, "µs", "filterpy", theirs_us, "faster", target)
