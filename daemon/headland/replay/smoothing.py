@@ -17,22 +17,29 @@ from headland.files.spool import Spool
 from headland.fusion import Fusion
 from headland.geodesy import wrap
 from headland.messages import Estimate, Jump, Mode
-from headland.output import move_to_point
+from headland.output import move_to_point, widen
 from headland.replay.trail import COVARIANCE, JUMPS, MOTION, STILL, TIME, Step, Trail
 from headland.uncertainty import error_radius_m
 from headland_hal.measurements import Tilt
 
 Stage = Callable[[float, str], object]  # Is told the time that a pass has come to, and its name.
 
-_BLOCK_TICKS = 512
+_BLOCK_TICKS = 128
 _ABSURD_SIGMAS = 6.0
 _USUAL_SURPRISE = 3.0  # In squared sigmas of two dimensions.
 _GOOD_RADIUS_M = 0.5
 _SOUND_YAW_RAD = 0.9 * LARGEST_YAW_SIGMA_RAD  # Near its ceiling, the filter's yaw may be anything.
 _STILL_VARIANCE = 0.005**2
 
+
+class _Tick(msgspec.Struct, array_like=True, gc=False):
+    estimate: Estimate
+    placed: bool  # Until the filter has a pose, the estimate's position is the last fix.
+    lean_error_m: float
+
+
 _encode = msgspec.msgpack.Encoder().encode
-_decode = msgspec.msgpack.Decoder(list[Estimate]).decode
+_decode = msgspec.msgpack.Decoder(list[_Tick]).decode
 
 
 def smoothed(
@@ -62,9 +69,10 @@ class _Jumps:
 
     def note(self, estimate: Estimate, jumped: bool) -> None:
         old, new = self.previous, estimate
-        if jumped and old and old.x_m is not None and old.y_m is not None and old.yaw_rad is not None:
-            moves = (new.x_m or 0.0) - old.x_m, (new.y_m or 0.0) - old.y_m, wrap((new.yaw_rad or 0.0) - old.yaw_rad)
-            self.count, self.last = self.count + 1, Jump(new.time_s, *moves)
+        if jumped and old and old.x_m is not None:
+            pairs = ((old.x_m, new.x_m), (old.y_m, new.y_m), (old.yaw_rad, new.yaw_rad))
+            x_m, y_m, yaw_rad = (0.0 if start is None or end is None else end - start for start, end in pairs)
+            self.count, self.last = self.count + 1, Jump(new.time_s, x_m, y_m, wrap(yaw_rad))
         estimate.resets, estimate.last_jump, self.previous = self.count, self.last, estimate
 
 
@@ -84,7 +92,7 @@ class _Stretch:
         self._trail = Trail(supervisor.filter.core.history, unknown, steps)
         self._has_place = self._has_yaw = False
         self._ticks = ticks
-        self._block: list[Estimate] = []
+        self._block: list[_Tick] = []
 
     def add(self, fusion: Fusion, estimate: Estimate, stage: Stage) -> bool:
         """False if the tick belongs to the next stretch."""
@@ -96,7 +104,8 @@ class _Stretch:
             return False
         self._plane, self._has_place = plane, supervisor.locator.placed
         self._has_yaw = supervisor.locator.yaw_known_s < inf
-        self._block.append(estimate)
+        lean_error_m = fusion._antenna_height_m * fusion._conditioner.tilt_sigma_rad  # As Fusion.estimate_of has it.
+        self._block.append(_Tick(estimate, self._has_place, lean_error_m))
         if len(self._block) == _BLOCK_TICKS:
             self._ticks.push(_encode(self._block))
             self._block = []
@@ -108,30 +117,34 @@ class _Stretch:
         before = after = next(steps)
         jumped = True
         self._ticks.push(_encode(self._block))
-        for estimate in chain.from_iterable(map(_decode, self._ticks.first_to_last())):
+        for tick in chain.from_iterable(map(_decode, self._ticks.first_to_last())):
+            estimate = tick.estimate
             while after[TIME] < estimate.time_s and (later := next(steps, None)):
                 jumped |= before is not after and before[JUMPS] > 0
                 before, after = after, later
             if after[TIME] <= estimate.time_s:
                 jumped |= before is not after and before[JUMPS] > 0
                 before = after
-            self._correct(estimate, _belief_at(estimate.time_s, before, after, self._point_m))
+            self._correct(tick, _belief_at(estimate.time_s, before, after, self._point_m))
             jumps.note(estimate, jumped)
             jumped = False
             yield estimate
 
-    def _correct(self, estimate: Estimate, belief: Belief) -> None:
+    def _correct(self, tick: _Tick, belief: Belief) -> None:
+        """Put into the tick's estimate as much of the smoothed belief as is sound."""
+        estimate = tick.estimate
         roll_rad, pitch_rad = estimate.roll_rad, estimate.pitch_rad
         tilt = None if roll_rad is None or pitch_rad is None else Tilt(estimate.time_s, roll_rad, pitch_rad)
         move_to_point(belief, self._reference_m, tilt)
+        widen(belief, tick.lean_error_m)
         covariance = list(belief.covariance)
         if belief.standstill:
             covariance[21] = covariance[28] = covariance[35] = _STILL_VARIANCE
         has_yaw = self._has_yaw and covariance[14] < _SOUND_YAW_RAD**2
         has_pose = has_yaw and self._has_place
         if has_pose and estimate.x_m is not None:
-            surprise = _squared_sigmas(belief, estimate)
-            if _is_bare_fix(estimate):  # The path reckoned backwards has not used it, so it is a check on that path.
+            surprise = _squared_sigmas(belief, estimate, tick.placed)
+            if not tick.placed:  # The path reckoned backwards has not used this fix, which therefore checks it.
                 has_yaw = surprise < _ABSURD_SIGMAS**2
                 worst_m = max(2 * error_radius_m(estimate.covariance), _GOOD_RADIUS_M)
                 has_pose = has_yaw and error_radius_m(covariance) < worst_m
@@ -187,16 +200,11 @@ def _belief_at(time_s: float, before: Step, after: Step, point_m: tuple[float, f
     )
 
 
-def _is_bare_fix(estimate: Estimate) -> bool:
-    """Until the filter has a pose, it gives the last fix, with no tie to any other state."""
-    return not any(estimate.covariance[1:6])
-
-
-def _squared_sigmas(belief: Belief, estimate: Estimate) -> float:
+def _squared_sigmas(belief: Belief, estimate: Estimate, placed: bool) -> float:
     """How far hindsight has moved the position, against how far the two covariances allow."""
     assert belief.x_m is not None and belief.y_m is not None and estimate.x_m is not None and estimate.y_m is not None
     x_m, y_m, c, s = belief.x_m - estimate.x_m, belief.y_m - estimate.y_m, estimate.covariance, belief.covariance
-    east, cross, north = (c[0] + s[0], s[1], c[7] + s[7]) if _is_bare_fix(estimate) else (c[0], c[1], c[7])
+    east, cross, north = (c[0], c[1], c[7]) if placed else (c[0] + s[0], c[1] + s[1], c[7] + s[7])
     determinant = east * north - cross * cross
     return (north * x_m**2 - 2 * cross * x_m * y_m + east * y_m**2) / determinant if determinant > 0 else 0.0
 

@@ -47,7 +47,8 @@ def _limits(series: Series, band: Band) -> tuple[float, float]:
     sigmas = [sigma / count for *_, sigma, count in ranges]
     low, high = min(each[0] for each in ranges), max(each[1] for each in ranges)
     if band == "none":
-        return min(low, 0.0), max(high, 0.0)
+        means = [0.0, *(total / count for _, _, total, _, count in ranges)]
+        return min(max(low, 1.5 * min(means)), 0.0), max(min(high, 1.5 * max(means)), 0.0)
     if band == "about the line":
         margin = 2.4 * _quantile(sigmas, 0.5)
         return low - margin, high + margin

@@ -36,13 +36,15 @@ class Place(NamedTuple):
     mode: str
     slip_ratio: float | None
     line: int  # Places of one line are joined.
+    samples: int = 1
 
 
 def _merged(earlier: Place, later: Place) -> Place:
-    """With the worse mode and slip of the two, so that thinning hides neither."""
-    slips = [slip for slip in (earlier.slip_ratio, later.slip_ratio) if slip is not None]
-    mode = max(earlier.mode, later.mode, key=MODES.index)
-    return earlier._replace(mode=mode, slip_ratio=max(slips, key=abs, default=None))
+    """With the mean slip, and the worse mode, so that thinning does not hide it."""
+    samples, slip = earlier.samples + later.samples, earlier.slip_ratio
+    if later.slip_ratio is not None:
+        slip = later.slip_ratio if slip is None else slip + (later.slip_ratio - slip) * later.samples / samples
+    return earlier._replace(mode=max(earlier.mode, later.mode, key=MODES.index), slip_ratio=slip, samples=samples)
 
 
 @dataclass

@@ -27,7 +27,7 @@ _BIASED_SIGMAS = 1.0
 _SLIPPING_SHARE = 0.02
 _SURE_SIGMAS = 3.0
 _NOISE_KEYS = {
-    **dict.fromkeys(("position", "east", "north"), "position_noise_m` or `rtk_noise_m"),
+    **dict.fromkeys(("position", "east", "north"), "position_scatter_share`, `position_noise_m` or `rtk_noise_m"),
     **dict.fromkeys(("velocity", "velocity_east", "velocity_north", "course"), "velocity_noise_mps"),
     "heading": "heading_noise_deg",
     "yaw rate": "gyro_noise_radps",
