@@ -53,6 +53,12 @@ _METHODS: dict[str, Overrides] = {
         steering_offset_error_deg=0.2,
     ),
 }
+# On the steep slope the wheels slip more, and the tyres tell their stiffness only if the model is trusted.
+_LEARNING = {
+    "estimator.yaw_acceleration_radps2": 0.25,
+    "estimator.path_noise_m_per_sqrt_m": 0.0005,
+    "estimator.slip_ratio": 0.07,
+}
 _STIFFNESS = "log_cornering_factor"
 _VELOCITY, _END = "velocity, m/s RMS", "position after the outage, m"
 _ERRORS = ("stiffness error on firm soil, %", "stiffness error on soft soil, %")
@@ -82,7 +88,7 @@ def _figures(track: Track) -> dict[str, float]:
 
 def _stiffness(name: str, seed: int) -> Array:
     """Each second: the time, the factor on the configured stiffness, the sigma of its logarithm, and its truth."""
-    config, trial = robot(_ROBOT, _METHODS[_UKF]), _TRIALS[name]
+    config, trial = robot(_ROBOT, _METHODS[_UKF], _LEARNING), _TRIALS[name]
     assert config.vehicle.dynamics is not None
     tyre = build_robot(config.vehicle, trial.mismatch, seed % _PATHS).wheels[0]
     tyre_factor = tyre.cornering_ns_per_m_rad / config.vehicle.dynamics.cornering_ns_per_m_rad
