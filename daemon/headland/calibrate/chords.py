@@ -13,6 +13,8 @@ _SPANS_S = (1.0, 2.0, 3.0, 5.0)
 _SHORTEST_M = 0.2
 _CLEAR_SIGMAS = 6.0
 _STRAIGHT_RAD = 0.25
+_CHORDS_IN_STRETCH, _FEWEST_STRETCHES = 8, 8
+_CLEAR_SLIP, _NOISIEST = 0.005, 0.025
 
 
 @dataclass(frozen=True)
@@ -39,12 +41,12 @@ class Chords:
         return np.column_stack([self.times_s - lag_s, np.angle(self.steps_m), variances])[self.straight]
 
 
-def chords_of(fixes: Fixes) -> Chords:
+def chords_of(fixes: Fixes, spans_s: tuple[float, ...] = _SPANS_S) -> Chords:
     places = fixes.places_m
     nodes = thinned(places.times_s, 0.5)
     scatter_m = spread(np.diff(places.values[nodes], 3).view(float)) / 20**0.5
     shortest_m = max(_SHORTEST_M, _CLEAR_SIGMAS * scatter_m)
-    for span_s in _SPANS_S:
+    for span_s in spans_s:
         nodes = thinned(places.times_s, span_s)
         times_s, steps_m = places.times_s[nodes], np.diff(places.values[nodes])
         if not len(steps_m) or np.quantile(np.abs(steps_m), 0.75) > 3 * shortest_m:
@@ -72,6 +74,23 @@ def against_odometry(chords: Chords, motion: Motion) -> tuple[Figure, Figure]:
 
     lag = find_lag(lambda lag_s: misfit(lengths_m, rolled_m(lag_s)))
     return lag, regress(lengths_m, rolled_m(lag.value)).factors[0]
+
+
+def least_slipping(chords: Chords, motion: Motion, lag_s: float, factor: Figure) -> Figure:
+    """Slip only ever makes wheels fast. Where stretches of the drive differ, the slowest show the wheels' size."""
+    rows = motion.comparable(chords.times_s, motion.travel_m)
+    rows = rows[chords.straight[rows]]
+    rows = rows[: len(rows) // _CHORDS_IN_STRETCH * _CHORDS_IN_STRETCH].reshape(-1, _CHORDS_IN_STRETCH)
+    if len(rows) < _FEWEST_STRETCHES:
+        return factor
+    rolled_m = motion.travel_m.at(chords.to_s[rows] - lag_s) - motion.travel_m.at(chords.from_s[rows] - lag_s)
+    factors = (chords.steps_m / chords.directions).real[rows].sum(axis=1) / np.maximum(rolled_m.sum(axis=1), 1e-6)
+    noise = spread(np.diff(factors)) / 2**0.5
+    best = np.quantile(factors, 0.92)
+    gripping = factors[np.abs(factors - best) <= 3 * noise]
+    if noise > _NOISIEST or len(gripping) < 3 or np.median(gripping) - factor.value < max(_CLEAR_SLIP, 2.5 * noise):
+        return factor
+    return Figure(float(np.median(gripping)), noise)
 
 
 def against_velocity(chords: Chords, velocity_mps: Signal) -> Figure:

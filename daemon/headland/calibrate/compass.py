@@ -19,6 +19,7 @@ _CIRCLE = "a slow whole circle on level ground, away from steel"
 _CRAB_RAD = radians(0.3)  # A robot does not go exactly where it points.
 _VAGUEST_RAD, _LEAST_RAD = radians(8), radians(0.5)
 _WIDEST_RAD = radians(45)
+_SECTORS = 8
 _ONE_WAY = 0.9  # The length of the mean of the directions driven.
 
 
@@ -57,6 +58,18 @@ def _offset(heading: Signal, yaws: Array) -> tuple[Figure, Figure]:
     return offset, Figure(lasting**0.5, fit.factors[0].sigma).widened(0.1 * lasting**0.5)
 
 
+def _deviation(heading: Signal, yaws: Array) -> Figure:
+    """The typical size of the terms by which its error repeats with the heading."""
+    yaws = yaws[heading.covers(yaws[:, 0] - 0.5, yaws[:, 0] + 0.5)]
+    if (np.histogram(wrapped(yaws[:, 1]), _SECTORS, (-np.pi, np.pi))[0] < FEWEST_SAMPLES / 4).any():
+        return UNKNOWN
+    errors = np.exp(1j * (heading.at(yaws[:, 0]) - yaws[:, 1]))
+    waves = [wave(turns * yaws[:, 1]) for turns in (1, 2) for wave in (np.cos, np.sin)]
+    terms = np.array(regress(np.angle(errors * errors.mean().conj()), [*waves, np.ones(len(yaws))]).factors[:4])
+    square, noise = (terms**2).mean(axis=0)
+    return Figure(float(square - noise) ** 0.5, float(noise) ** 0.5) if square > 6 * noise else UNKNOWN
+
+
 def _report_iron(sensor: Sensor, iron: Iron, result: Result) -> None:
     given = Iron.configured(sensor)
     for key, was, now, sigma, changed in (
@@ -88,6 +101,9 @@ def check_compass(sensor: Sensor, heading: Signal, iron: Iron | None, yaws: Arra
             result.note(f"{table}: heading offset in degrees", 0.0, Figure(offset_deg, sigma_deg), "put into soft_iron")
         else:
             result.change(key, list(fusing.rotation_deg), turned_deg(sensor, turn), words, [None, None, sigma_deg])
+    if is_clear(deviation := UNKNOWN if is_raw else _deviation(heading, yaws)):
+        found = Figure(*map(degrees, deviation))
+        result.judge_noise(f"{table}.heading_deviation_deg", fusing.heading_deviation_deg, found, may_fall=False)
     if is_clear(wander):
         found = Figure(degrees(wander.value), degrees(wander.sigma))
         result.judge_noise(f"{table}.heading_wander_deg", fusing.heading_wander_deg, found, may_fall=False)

@@ -5,6 +5,7 @@ from typing import Any
 
 import tomlkit
 from tomlkit.exceptions import TOMLKitError
+from tomlkit.items import Comment, Table, Whitespace
 
 from headland.config import Config
 from headland.config.toml import parse_toml, strict_toml
@@ -20,7 +21,12 @@ def _put(tables: MutableMapping[str, Any], dotted: str, value: Any) -> None:
         if spelt(parent) not in tables:
             tables[parent] = {}
         tables = tables[spelt(parent)]
+    # Comments at a table's end are about the next table, so a new key goes before them.
+    body, tail = tables.value.body if isinstance(tables, Table) else [], []
+    while body and isinstance(body[-1][1], Comment | Whitespace):
+        tail.insert(0, body.pop())
     tables[spelt(key)] = value
+    body.extend(tail)
 
 
 def edited(config: Config, changes: Mapping[str, Any]) -> str:

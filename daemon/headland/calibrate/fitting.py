@@ -27,6 +27,12 @@ class Figure(NamedTuple):
     def widened(self, sigma: float) -> "Figure":
         return Figure(self.value, hypot(self.sigma, sigma))
 
+    def joined(self, other: "Figure") -> "Figure":
+        """The weighted mean of two opinions, of which one may be unknown."""
+        weight, other_weight = self.sigma**-2, other.sigma**-2
+        total = weight + other_weight
+        return Figure((self.value * weight + other.value * other_weight) / total, total**-0.5)
+
 
 UNKNOWN = Figure(0.0, inf)
 

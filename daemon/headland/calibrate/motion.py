@@ -75,7 +75,7 @@ def _steered_turning(slopes: list[tuple[Wheel, Array]], axle: Wheel | None, spee
     return Signal(speed_mps.times_s, speed_mps.values * curvature)
 
 
-def radar_odometry(samples: Samples, config: Config) -> Odometry | None:
+def _radar_odometry(samples: Samples, config: Config) -> Odometry | None:
     """From the first that looks along the body."""
     axle = config.vehicle.places().get(CENTER)
     for name, speed in samples.signals("radar").items():
@@ -115,6 +115,13 @@ class Motion:
     def distance_m(self) -> float:
         return float(self.travel_m.values[-1])
 
+    @property
+    def usual_speed_mps(self) -> float:
+        return self.distance_m / max(float(self.active_s.values[-1]), 1.0)
+
+    def turning_earlier(self, lag_s: float) -> "Motion":
+        return Motion(self.odometry, self.turning.earlier(lag_s), self.tilt) if self.turning and lag_s else self
+
     def covers(self, from_s: Array, to_s: Array) -> Array:
         covered = self.odometry.velocity_mps.covers(from_s, to_s)
         return np.asarray(covered & self.turning.covers(from_s, to_s)) if self.turning else covered
@@ -129,6 +136,17 @@ class Motion:
         """How far tilt moves a point at this height, ahead + i left."""
         tilt = self.tilt.mean(times_s, _SMOOTHING_S) if self.tilt else np.zeros(times_s.shape)
         return np.asarray(height_m * (np.sin(tilt.imag) - 1j * np.sin(tilt.real)))
+
+
+def odometry_of(samples: Samples, config: Config) -> Odometry | None:
+    return wheel_odometry(samples, config) or _radar_odometry(samples, config)
+
+
+def motion_of(samples: Samples, config: Config) -> Motion | None:
+    if odometry := odometry_of(samples, config):
+        turning = samples.first("gyro") or odometry.by_steering_radps or odometry.by_sides_radps
+        return Motion(odometry, turning, samples.first("tilt"))
+    return None
 
 
 def limited(indices: Array) -> Array:

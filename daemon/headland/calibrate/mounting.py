@@ -8,7 +8,7 @@ import numpy as np
 
 from headland.calibrate.fitting import FEWEST_SAMPLES, regress
 from headland.calibrate.motion import Motion
-from headland.calibrate.results import Result
+from headland.calibrate.results import Finding, Result
 from headland.calibrate.samples import Samples
 from headland.calibrate.signals import Array, Signal
 from headland.calibrate.signs import TurnReference, forwardness, heading_rates
@@ -53,6 +53,10 @@ def _turn(sensor: Sensor, turn: Array, words: str, result: Result) -> None:
     result.change(key, list(sensor.fusing.rotation_deg), turned_deg(sensor, turn), words)
 
 
+def rotations(result: Result) -> list[Finding]:
+    return [finding for finding in result.findings if finding.key.endswith(".rotation_deg")]
+
+
 def remounted(config: Config, result: Result) -> Config:
     """With the rotations that have been found so far."""
     sensors, changes = dict(config.sensors), result.changes()
@@ -80,9 +84,9 @@ def check_gravity(samples: Samples, config: Config, result: Result) -> None:
                     _turn(config.sensors[name], righting, f"by gravity it is mounted {how}", result)
 
 
-def check_turns(samples: Samples, config: Config, reference: TurnReference, result: Result) -> list[tuple[str, str]]:
-    """Gives the kinds and sensors that turn the wrong way, though no rotation can mend them."""
-    mirrored, flipped = [], set()
+def check_turns(samples: Samples, config: Config, reference: TurnReference, result: Result) -> None:
+    """What no rotation can mend is put right in the samples."""
+    flipped = set()
     for kind, rates in (("gyro", samples.signals("gyro")), ("heading", heading_rates(samples))):
         for name, rate in rates.items():
             sensor, factor, what = config.sensors[name], reference.factor(rate), "yaw rate" if kind == "gyro" else kind
@@ -91,7 +95,7 @@ def check_turns(samples: Samples, config: Config, reference: TurnReference, resu
             if factor >= 0 or name in flipped:
                 continue
             if _feels_gravity(samples, name) or (kind == "heading" and "heading" in sensor.roles):
-                mirrored.append((kind, name))
+                samples.flip(kind, name)
                 result.mistakes.append(
                     f"the {what} of sensors.{name} runs the wrong way: it must be counter-clockwise seen from above; "
                     "check the driver's axes, or change its sign at the source"
@@ -99,7 +103,6 @@ def check_turns(samples: Samples, config: Config, reference: TurnReference, resu
             else:
                 flipped.add(name)
                 _turn(sensor, _UPSIDE_DOWN, f"its {what} runs the wrong way, so it is mounted upside down", result)
-    return mirrored
 
 
 def check_facing(samples: Samples, config: Config, motion: Motion, result: Result) -> None:

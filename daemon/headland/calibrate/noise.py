@@ -49,7 +49,7 @@ def check_noise(samples: Samples, config: Config, motion: Motion | None, moved: 
             Signal(force.times_s, part) for part in (force.values.real, force.values.imag)
         ]
     for (name, key), signals in by_key.items():
-        found = max(scatter(signal, motion) for signal in signals) if moved else UNKNOWN
+        found = sorted(scatter(signal, motion) for signal in signals)[len(signals) // 2] if moved else UNKNOWN
         configured = getattr(config.sensors[name].fusing, key)
         if is_clear(found):
             may_fall = found.value >= _FLOORS[key]

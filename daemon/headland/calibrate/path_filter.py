@@ -11,8 +11,9 @@ import numpy as np
 from headland.calibrate.motion import Motion
 from headland.calibrate.signals import Array
 
-X, Y, YAW, BIAS, SLIP, SIDE_SLIP, ERROR_X, ERROR_Y = range(8)
-_STATES = 8
+_STATES = 10
+X, Y, YAW, BIAS, SLIP, SIDE_SLIP, ERROR_X, ERROR_Y, CREEP_X, CREEP_Y = range(_STATES)
+_ERRORS, _CREEPS = slice(ERROR_X, CREEP_X), slice(CREEP_X, None)
 _JUMP_SQUARED_SIGMAS = 30.0
 _START_YAW_RAD = 0.4
 _LOST_YAW_RAD = 0.15
@@ -28,9 +29,11 @@ class Parameters(NamedTuple):
     turn_factor: Array
     antenna_x_m: Array
     antenna_y_m: Array
-    lasting: Array  # This and the next are multiples of a fix's configured sigma.
+    lasting: Array  # This and the next two are multiples of a fix's configured sigma.
+    smooth: Array  # A receiver's own filter makes its error creep, which would otherwise pass for slip.
     scatter: Array
     error_time_s: Array
+    creep_time_s: Array
     yaw_walk_rad_per_sqrt_s: Array
     bias_drift: Array
     slip_ratio: Array
@@ -48,6 +51,7 @@ class Lanes:
     starts: Array  # Where the filter begins afresh,
     start_yaws_rad: Array  # and with what yaw.
     leaning_m: Array
+    precise: bool
     bias_per_m: bool  # Wheels of unequal size turn by the metre, a gyro by the second.
     bias_sigma: float
     slip_distances_m: tuple[float, float]  # Ahead and sideways.
@@ -79,15 +83,22 @@ def predict(motion: Motion, lanes: Lanes, sets: Parameters) -> Predictions:
 
     kept, added = np.ones((*times_s.shape, _STATES)), np.zeros((*times_s.shape, _STATES))
     kept[..., SLIP], kept[..., SIDE_SLIP] = (np.exp(-steps_m / length_m) for length_m in lanes.slip_distances_m)
-    kept[..., ERROR_X] = kept[..., ERROR_Y] = np.exp(-_steps(lanes, lanes.times_s) / p.error_time_s)
+    kept[..., _ERRORS], kept[..., _CREEPS] = (
+        np.exp(-_steps(lanes, lanes.times_s) / time_s)[..., None] for time_s in (p.error_time_s, p.creep_time_s)
+    )
+    crept_s = p.creep_time_s * (1 - kept[..., CREEP_X]) * kept[..., ERROR_X]
     settled = np.zeros((len(times_s), 1, _STATES))
     settled[..., SLIP], settled[..., SIDE_SLIP] = p.slip_ratio[:, 0] ** 2, p.side_slip_rad[:, 0] ** 2
-    settled[..., ERROR_X:] = p.lasting**2
+    settled[..., _ERRORS] = p.lasting**2
+    settled[..., _CREEPS] = (p.smooth / p.error_time_s) ** 2 * (1 + p.error_time_s / p.creep_time_s)
     added += settled[:, :, None] * (1 - kept**2)
+    added[..., _ERRORS] += ((p.smooth * (1 - kept[..., CREEP_X])) ** 2 * (1 - kept[..., ERROR_X] ** 2))[..., None] / 2
+    settled[..., _ERRORS] += p.smooth**2
     added[..., X] = added[..., Y] = p.path_m_per_sqrt_m**2 * (steps_m + np.abs(turns_rad[0]))
-    added[..., YAW], added[..., BIAS] = p.yaw_walk_rad_per_sqrt_s**2 * steps_s, p.bias_drift**2 * levers
+    added[..., YAW] = p.yaw_walk_rad_per_sqrt_s**2 * steps_s
+    added[..., BIAS] = p.bias_drift**2 * (steps_m if lanes.bias_per_m else _steps(lanes, lanes.times_s))
     scatters_m2 = (p.scatter * lanes.sigmas_m) ** 2
-    far_m2 = (_FAR_SIGMAS * lanes.sigmas_m * (p.scatter[0] + p.lasting[0])) ** 2
+    far_m2 = (_FAR_SIGMAS * lanes.sigmas_m * (p.scatter + p.lasting + p.smooth)[0]) ** 2
     settled[..., YAW], settled[..., BIAS] = _START_YAW_RAD**2, lanes.bias_sigma**2
 
     batch, count, eye = times_s.shape[:2], times_s.shape[2], np.eye(_STATES)
@@ -107,7 +118,10 @@ def predict(motion: Motion, lanes: Lanes, sets: Parameters) -> Predictions:
         model[..., X, SLIP], model[..., Y, SLIP] = -rolled_m.real, -rolled_m.imag
         model[..., YAW, BIAS] = -levers[:, k]
         model[..., :YAW, BIAS] = model[..., :YAW, YAW] * model[..., YAW, BIAS, None] / 2
+        model[..., ERROR_X, CREEP_X] = model[..., ERROR_Y, CREEP_Y] = crept_s[..., k]
+        crept = state[..., _CREEPS] * crept_s[..., k, None]
         state *= kept[..., k, :]
+        state[..., _ERRORS] += crept
         state[..., X] += move_m.real
         state[..., Y] += move_m.imag
         state[..., YAW] += turn_rad
@@ -118,7 +132,7 @@ def predict(motion: Motion, lanes: Lanes, sets: Parameters) -> Predictions:
 
         arm_m, sigma_m = arms_m[..., k] * np.exp(1j * state[..., YAW]), lanes.sigmas_m[:, k]
         error_m = (lanes.places_m[:, k] - arm_m)[..., None].view(float) - state[..., :YAW]
-        error_m -= sigma_m[:, None] * state[..., ERROR_X:]
+        error_m -= sigma_m[:, None] * state[..., _ERRORS]
         rows[..., 0, YAW], rows[..., 1, YAW] = -arm_m.imag, arm_m.real
         rows[..., 0, ERROR_X] = rows[..., 1, ERROR_Y] = sigma_m
         shared = rows @ covariance

@@ -21,21 +21,30 @@ _LONGEST_STEPS = np.where(_IS_NOISE, 1.0, [0.4, 0.15, 0.1, 0.15, *[1.0] * (len(_
 _FIX_STEP_S, _LONG_DRIVE_FIX_STEP_S = 0.5, 1.0
 _LANE_STEPS, _MOST_LANES, _FEWEST_FIXES = 600, 6, 40
 _LONGEST_GAP_S = 5.0
-_ROUNDS = 25
+_ROUNDS = 18
 _SETTLED_SIGMAS = 0.15
 _TAIL = 8.0  # Student's degrees of freedom,
 _TAIL_GAIN = 1.145  # and what makes its weights give Gaussian errors their true size.
 _MOST_JUMPS = 0.25
-_SURE_YAW_RAD = 0.1
+_SPELL_FIXES, _WORST_MISFIT, _TROUBLED = 15, 30.0, 3.0
+_SURE_YAW_RAD, _STEADY_YAW_RAD = 0.1, 0.12
 
 
 @dataclass(frozen=True)
 class PathFit:
     figures: dict[str, Figure]  # By the names of Parameters.
-    position_noise: Figure  # Lasting and scatter together.
-    scatter_share: Figure
+    position_noise: Figure  # Its three parts together.
+    error_time_s: Figure  # Of the lasting and the smooth part together.
+    precise: bool  # Whether the fixes could tell slip from their own error.
     driven_s: float
+    troubled_s: Array  # Times of the fixes in spells that fit much worse than the rest.
+    yaw_sigma_rad: float
     yaws: Array  # Rows of time, yaw and its variance, where the yaw is well known.
+
+    @property
+    def is_steady(self) -> bool:
+        """With a yaw that is much in doubt, every step is predicted short and the fixes get the blame."""
+        return self.yaw_sigma_rad < _STEADY_YAW_RAD
 
 
 def _start_yaw_rad(places_m: Array, path_m: Array, reach_m: float) -> float:
@@ -45,7 +54,12 @@ def _start_yaw_rad(places_m: Array, path_m: Array, reach_m: float) -> float:
     return float(np.angle(np.vdot(path_m - path_m.mean(), places_m - places_m.mean())))
 
 
-def choose_fixes(motion: Motion, fixes: Fixes, lag_s: float) -> Array | None:
+def _in_lanes(indices: Array) -> Array:
+    count = -(-len(indices) // _LANE_STEPS)
+    return indices[: len(indices) // count * count].reshape(count, -1)
+
+
+def choose_fixes(motion: Motion, fixes: Fixes, lag_s: float, troubled_s: Array) -> Array | None:
     """Indices as [lane, step]: of a long drive, the lanes with the most changes of speed."""
     times_s = fixes.places_m.times_s - lag_s
     moving = motion.active_s.at(times_s + 0.5) > motion.active_s.at(times_s - 0.5)  # Parked receivers may hold still.
@@ -54,10 +68,11 @@ def choose_fixes(motion: Motion, fixes: Fixes, lag_s: float) -> Array | None:
     usable = usable[thinned(times_s[usable], _LONG_DRIVE_FIX_STEP_S if is_long else _FIX_STEP_S)]
     if len(usable) < _FEWEST_FIXES:
         return None
-    count = -(-len(usable) // _LANE_STEPS)
-    lanes = usable[: len(usable) // count * count].reshape(count, -1)
+    lanes = _in_lanes(usable)
     liveliness = np.abs(np.diff(motion.velocity_mps.mean(times_s[lanes], 2.0))).sum(axis=1)
-    return np.asarray(lanes[np.sort(np.argsort(-liveliness)[:_MOST_LANES])])
+    usable = lanes[np.sort(np.argsort(-liveliness)[:_MOST_LANES])].ravel()
+    usable = usable[~np.isin(fixes.places_m.times_s[usable], troubled_s)]
+    return _in_lanes(usable) if len(usable) >= _FEWEST_FIXES else None
 
 
 def starts_of(motion: Motion, fixes: Fixes, chosen: Array, lag_s: float, signed: bool) -> tuple[Array, Array]:
@@ -88,6 +103,13 @@ def _scores(out: Predictions, counted: Array) -> tuple[Array, Array]:
     scores = (weights * errors * by_error + (1 - weights * errors**2) * by_sigma).sum(axis=2).T
     by_error, by_sigma = (each.reshape(len(_NAMES), -1) for each in (by_error * np.sqrt(weights), by_sigma))
     return scores, 0.85 * by_error @ by_error.T + 1.6 * by_sigma @ by_sigma.T  # Heavy tails cost some information.
+
+
+def _troubled(out: Predictions, counted: Array) -> Array:
+    misfits = np.minimum((out.errors_m[0] ** 2 / out.variances_m2[0]).sum(axis=-1) * counted, _WORST_MISFIT)
+    window = np.ones(_SPELL_FIXES) / _SPELL_FIXES
+    local = np.array([np.convolve(lane, window, "same") for lane in misfits])
+    return np.asarray(local > _TROUBLED * np.quantile(local, 0.35))
 
 
 def fit_path(
@@ -134,13 +156,17 @@ def fit_path(
     values = dict(zip(_NAMES, np.where(_IS_NOISE, np.exp(now), now).tolist(), strict=True))
     figures = {name: figure(values[name], **{name: values[name] if noise else 1.0})
                for name, noise in zip(_NAMES, _IS_NOISE, strict=True)}  # fmt: skip
-    total = float(np.hypot(values["lasting"], values["scatter"]))
-    share = values["scatter"] / total
+    squares = {name: values[name] ** 2 for name in ("lasting", "smooth", "scatter")}
+    total = sum(squares.values()) ** 0.5
+    creep_s = values["creep_time_s"] * squares["smooth"] / (squares["smooth"] + squares["lasting"])
     sure = (out.yaw_variances < _SURE_YAW_RAD**2) & ~out.jumps
     return PathFit(
         figures,
-        figure(total, lasting=total * (1 - share**2), scatter=total * share**2),
-        figure(share, lasting=-share * (1 - share**2), scatter=share * (1 - share**2)),
+        figure(total, **{name: square / total for name, square in squares.items()}),
+        figure(values["error_time_s"] + creep_s, error_time_s=values["error_time_s"], creep_time_s=creep_s),
+        lanes.precise,
         float(np.diff(motion.active_s.at(lanes.times_s))[counted[:, 1:]].sum()),
+        lanes.times_s[_troubled(out, counted)],
+        float(np.median(out.yaw_variances)) ** 0.5,
         np.column_stack([lanes.times_s[sure] - values["fix_lag_s"], out.yaws_rad[sure], out.yaw_variances[sure]]),
     )

@@ -1,86 +1,55 @@
 """What a drive shows of a GNSS receiver: its latencies, its antenna's place and its noise."""
 
-from collections.abc import Callable
-from math import radians
-
 import numpy as np
 
 from headland.calibrate.fitting import FEWEST_SAMPLES, UNKNOWN, Figure, find_lag, regress, stretch_sums
+from headland.calibrate.ground import Ground
 from headland.calibrate.motion import Motion
-from headland.calibrate.path_filter import Lanes
-from headland.calibrate.path_fit import PathFit, choose_fixes, fit_path, starts_of
+from headland.calibrate.path_fit import PathFit
 from headland.calibrate.results import Result, differs, is_clear, rounded
 from headland.calibrate.samples import Fixes
 from headland.calibrate.signals import Array, spread
 from headland.config.sensor import Sensor
 
 LONG_DRIVE = "twenty minutes of driving under open sky, with a gyro or left and right wheel speeds"
-_ANTENNA_PRIOR_M, _VAGUEST_ANTENNA_M, _LEAST_ANTENNA_M = 2.0, 0.3, 0.02
+_VAGUEST_ANTENNA_M, _LEAST_ANTENNA_M = 0.3, 0.02
 _SLIDING_M = 0.008  # Tyres slide a little in turns, which moves the point that the robot turns about.
+_MULTIPATH_M = 0.15  # What the robot's own body reflects turns with it, as the antenna does.
+_SLIDING_S = 0.012
 _LASTING_TIMES = 15  # Of the error's own time: a shorter drive may have missed its slow part.
 _LONG_S = 1200.0
+_LEAST_SHARE = 0.1  # The estimator has no term for an error that creeps, and needs some scatter in its place.
 _STRETCH_S = 10.0
 _LEAST_VELOCITY_NOISE_MPS = 0.02
 
 
-def follow_path(
-    motion: Motion,
-    fixes: Fixes,
-    sensor: Sensor,
-    gyro: Sensor | None,
-    turn_lag: Figure,
-    starts: dict[str, float],
-    signed: bool,
-    slip_distances_m: tuple[float, float],
-    show: Callable[[str], None],
-) -> PathFit | None:
-    lag_s = starts.get("fix_lag_s", 0.0)
-    chosen = choose_fixes(motion, fixes, lag_s)
-    if chosen is None or not motion.turning:
-        return None
-    fusing, times_s = sensor.fusing, fixes.places_m.times_s[chosen]
-    lanes = Lanes(
-        times_s,
-        fixes.places_m.values[chosen],
-        fixes.sigmas_m[chosen],
-        *starts_of(motion, fixes, chosen, lag_s, signed),
-        motion.leaning_m(times_s - lag_s, fusing.position_m[2]),
-        bias_per_m=gyro is None,
-        bias_sigma=max(gyro.fusing.gyro_bias_radps, 0.01) if gyro else 0.03,
-        slip_distances_m=slip_distances_m,
-    )
-    priors = {
-        "fix_lag_s": Figure(0.0, 2.0),
-        "turn_lag_s": turn_lag,
-        "speed_factor": Figure(1.0, 0.5),
-        "turn_factor": Figure(1.0, max(2 * gyro.fusing.gyro_scale_error, 0.03) if gyro else 0.5),
-        "antenna_x_m": Figure(fusing.position_m[0], _ANTENNA_PRIOR_M),
-        "antenna_y_m": Figure(fusing.position_m[1], _ANTENNA_PRIOR_M),
-        "lasting": Figure(1.0, 1.5),
-        "scatter": Figure(fusing.position_scatter_share, 2.0),
-        "error_time_s": Figure(fusing.position_error_time_s, 1.0),
-        "yaw_walk_rad_per_sqrt_s": Figure(1e-3 if gyro else 5e-3, 1.5),
-        "bias_drift": Figure(max(gyro.fusing.gyro_drift_radps_per_sqrt_s, 1e-6) if gyro else 1e-4, 1.5),
-        "slip_ratio": Figure(0.005, 1.5),
-        "side_slip_rad": Figure(radians(0.3), 1.5),
-        "path_m_per_sqrt_m": Figure(0.005, 1.5),
-    }
-    return fit_path(motion, lanes, priors, starts, show)
+def _one_way_doubt_m(slip_ratio: float, motion: Motion) -> float:
+    """In turns to one side only, slip passes for an antenna on the inside."""
+    rates_radps = motion.rate_radps.mean(motion.times_s[::10], 2.0)
+    lopsidedness = abs((rates_radps * np.abs(rates_radps)).sum()) / max((rates_radps**2).sum(), 1e-9)
+    radius_m = np.abs(motion.velocity_mps.values[::10] * rates_radps).sum() / max((rates_radps**2).sum(), 1e-9)
+    return float(lopsidedness * radius_m * slip_ratio)
 
 
-def check_antenna(fit: PathFit | None, sensor: Sensor, result: Result) -> None:
+def check_antenna(fit: PathFit | None, motion: Motion, ground: Ground, sensor: Sensor, result: Result) -> None:
     key, configured = f"sensors.{sensor.name}.position_m", list(sensor.fusing.position_m)
     place, changed = list(configured), False
     sigmas: list[float | None] = [None, None, None]
     for axis, needs in enumerate(("turns at two speeds, and starts and stops", "turns to both sides, and straights")):
         found = fit.figures[f"antenna_{'xy'[axis]}_m"].widened(_SLIDING_M) if fit else UNKNOWN
+        if fit:  # Latency and sliding in turns both look like an antenna further back.
+            slip_ratio = max(fit.figures["slip_ratio"].value, 2 * ground.slip_ratio)
+            found = found.widened(_one_way_doubt_m(slip_ratio, motion) if axis else _SLIDING_S * motion.usual_speed_mps)
+            found = found.widened(0.0 if fit.precise else _MULTIPATH_M)
         if found.sigma > _VAGUEST_ANTENNA_M:
             result.lacks(f"{key}: {'xy'[axis]}", f"{needs}, best with RTK")
         else:
             place[axis], sigmas[axis] = rounded(found)
             changed |= differs(found, configured[axis], _LEAST_ANTENNA_M)
     if changed:
-        words = "x counts from the point that the robot turns about; the height is as configured"
+        words = "counted from the point that it turns about and whose speed it reports; the height is as configured"
+        if np.hypot(*np.subtract(place, configured)[:2]) > 1:
+            words += "; if a tape measure disagrees, the speed is wrong in turns"
         result.change(key, configured, place, words, sigmas)
     elif any(sigmas):
         result.agrees(key, configured, place, sigmas)
@@ -89,11 +58,11 @@ def check_antenna(fit: PathFit | None, sensor: Sensor, result: Result) -> None:
 def check_position_noise(fit: PathFit | None, fixes: Fixes, sensor: Sensor, result: Result) -> None:
     table, fusing, is_rtk = f"sensors.{sensor.name}", sensor.fusing, fixes.quality == "rtk_fixed"
     key = f"{table}.{'rtk_noise_m' if is_rtk else 'position_noise_m'}"
-    if fit is None or not is_clear(fit.position_noise) or fixes.quality == "rtk_float":
+    if fit is None or not is_clear(fit.position_noise) or not fit.is_steady or fixes.quality == "rtk_float":
         result.lacks(key, LONG_DRIVE if fixes.quality != "rtk_float" else "fixes that are not RTK float")
         result.lacks(f"{table}.position_error_time_s", LONG_DRIVE)
         return
-    sigma_m, time = float(np.median(fixes.sigmas_m)) / fixes.hdop, fit.figures["error_time_s"]
+    sigma_m, time = float(np.median(fixes.sigmas_m)) / fixes.hdop, fit.error_time_s
     found = Figure(fit.position_noise.value * sigma_m, fit.position_noise.sigma * sigma_m)
     seen_whole = is_clear(time) and fit.driven_s > max(_LASTING_TIMES * time.value, _LONG_S)
     words = "at least; an error that lasts as long as the drive cannot be seen, so it is left as it is"
@@ -104,8 +73,8 @@ def check_position_noise(fit: PathFit | None, fixes: Fixes, sensor: Sensor, resu
         result.lacks(f"{table}.position_error_time_s", LONG_DRIVE)
     # The scatter is seen even where the lasting error is not, so it is a share of the sigma that will be in force.
     scatter, in_force = fit.figures["scatter"], fit.position_noise.value if changed else 1.0
-    share = Figure(min(max(scatter.value / in_force, 0.01), 1.0), scatter.sigma / in_force)
-    if is_clear(share):
+    share = Figure(min(max(scatter.value / in_force, _LEAST_SHARE), 1.0), scatter.sigma / in_force)
+    if is_clear(share) and (seen_whole or share.value > fusing.position_scatter_share):
         result.judge_noise(f"{table}.position_scatter_share", fusing.position_scatter_share, share)
 
 

@@ -18,6 +18,7 @@ from headland_hal import measurements as m
 LONGEST_S = 4 * 3600.0
 _FEWEST = 10
 _QUALITIES: tuple[m.FixQuality, ...] = ("single", "differential", "rtk_float", "rtk_fixed")
+_PRECISE_M = 0.1
 _ENOUGH_RTK = 0.3  # Share of the fixes.
 
 Key = tuple[str, str, str]  # Kind, sensor, wheel.
@@ -31,6 +32,10 @@ class Fixes:
     sigmas_m: Array  # As the configuration has them.
     quality: m.FixQuality
     hdop: float
+
+    @property
+    def precise(self) -> bool:
+        return bool(np.median(self.sigmas_m) < _PRECISE_M)
 
 
 class Samples:
@@ -52,6 +57,9 @@ class Samples:
     def signals(self, kind: str) -> dict[str, Signal]:
         """By sensor."""
         return {sensor: signal for (sensor, _), signal in self.of_wheels(kind).items()}
+
+    def first(self, kind: str) -> Signal | None:
+        return next(iter(self.signals(kind).values()), None)
 
     def of_wheels(self, kind: str) -> dict[tuple[str, str], Signal]:
         """By sensor and wheel. Two columns make a complex value."""

@@ -5,9 +5,9 @@ from itertools import combinations
 
 import numpy as np
 
-from headland.calibrate.chords import Chords
+from headland.calibrate.chords import Chords, chords_of
 from headland.calibrate.fitting import FEWEST_SAMPLES
-from headland.calibrate.motion import MOVING_MPS, Odometry, wheel_odometry
+from headland.calibrate.motion import MOVING_MPS, wheel_odometry
 from headland.calibrate.results import Result
 from headland.calibrate.samples import Samples
 from headland.calibrate.signals import Array, Signal
@@ -15,7 +15,7 @@ from headland.config import Config
 
 _TURNING_RADPS = 0.02
 _CLEAR_CORRELATION, _CLEAR_LEAD = 0.6, 0.25
-_SPAN_S = 2.0
+_SPAN_S, _LONG_CHORD_S = 2.0, 4.0
 _MOSTLY = 0.6  # Net distance over all distance.
 _SHORTEST_M = 5.0
 
@@ -56,23 +56,31 @@ def heading_rates(samples: Samples) -> dict[str, Signal]:
     return {name: Signal(yaw.times_s, np.unwrap(yaw.values)).rate() for name, yaw in headings}
 
 
-def vote(samples: Samples, odometry: Odometry | None, result: Result) -> TurnReference | None:
-    """With no fixes to say which way the robot turned, two sensors that agree outvote a third."""
+def turn_reference(samples: Samples, config: Config, result: Result) -> TurnReference | None:
+    """A sensor that the fixes vouch for, since it is a sharper witness than they are; or else the majority's."""
     rates = {f"the gyro {name}": rate for name, rate in samples.signals("gyro").items()}
     rates |= {f"the compass {name}": rate for name, rate in heading_rates(samples).items()}
-    if odometry:
+    if odometry := wheel_odometry(samples, config):
         by_wheels = {"the wheels": odometry.by_sides_radps, "the steering": odometry.by_steering_radps}
         rates |= {name: rate for name, rate in by_wheels.items() if rate}
+    for fixes in filter(None, map(samples.fixes, samples.sensors("fix"))):
+        for chords in (chords_of(fixes), chords_of(fixes, (_LONG_CHORD_S,))):
+            for rate in rates.values():
+                if factor := TurnReference.of_chords(chords).factor(rate):
+                    return TurnReference.of_signal(rate.scaled(1 / factor))
     factors = {pair: TurnReference.of_signal(rates[pair[0]]).factor(rates[pair[1]]) for pair in combinations(rates, 2)}
     agreeing = [pair for pair, factor in factors.items() if factor > 0]
     opposed = [pair for pair, factor in factors.items() if factor < 0]
-    if agreeing and not any({*one}.isdisjoint(other) and opposed for one, other in combinations(agreeing, 2)):
+    is_tied = opposed and any({*one}.isdisjoint(other) for one, other in combinations(agreeing, 2))
+    if agreeing and not is_tied:
         return TurnReference.of_signal(rates[agreeing[0][0]])
     if opposed:
         result.mistakes.append(
             f"{opposed[0][0]} and {opposed[0][1]} turn opposite ways, and nothing says which is right; "
             "turn left while `headland probe` runs, and the yaw rate must be positive"
         )
+    elif rates:
+        result.lacks("the signs of turning", "turns and straights, seen by fixes or by a second sensor")
     return None
 
 

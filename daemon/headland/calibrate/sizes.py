@@ -1,8 +1,6 @@
 """Wheel size, track, and the scale and noise of what measures motion."""
 
-from math import degrees, hypot, sqrt
-
-from msgspec.structs import replace
+from math import hypot, sqrt
 
 from headland.calibrate.fitting import UNKNOWN, Figure
 from headland.calibrate.motion import Motion
@@ -12,13 +10,10 @@ from headland.calibrate.results import Result, differs, is_clear, rounded
 from headland.calibrate.signals import Signal
 from headland.config import Config
 from headland.config.sensor import Sensor
-from headland.estimators.ukf.channel import NO_STATE
-from headland.estimators.ukf.layout import Layout
-from headland.estimators.ukf.settings import UkfSettings
 
 STRAIGHTS = "a few minutes of driving with fixes, on firm ground"
-_VAGUEST_SCALE, _LEAST_SCALE, _ROLLING_ERROR = 0.03, 0.002, 0.0008
-_VAGUEST_TRACK, _LEAST_TRACK, _SCRUB_ERROR = 0.1, 0.01, 0.005  # As shares of the track.
+_VAGUEST_SCALE, _LEAST_SCALE, _ROLLING_ERROR = 0.03, 0.002, 0.0012
+_VAGUEST_TRACK, _LEAST_TRACK, _SCRUB_ERROR = 0.1, 0.01, 0.01  # As shares of the track.
 _MUCH_SLIP = 0.05
 
 
@@ -94,29 +89,3 @@ def check_gyro(sensor: Sensor, rate: Signal, motion: Motion | None, fit: PathFit
     reads = product(Figure(1.0, 0.0), fit.figures["turn_factor"], -1) if fit else UNKNOWN
     check_scale(sensor, "gyro_scale_error", "gyro", reads, "whole circles to both sides, with fixes", result)
     return (noise.value if changed else fusing.gyro_noise_radps) * root_s
-
-
-def check_ground(fit: PathFit, motion: Motion, gyro_walk: float | None, config: Config, result: Result) -> None:
-    """These only ever rise: the next field may be worse than this one."""
-    settings = config.estimator
-    if not isinstance(settings, UkfSettings):
-        return
-    layout = Layout(config, replace(settings, model="kinematic"), senses_turns=True)  # It knows the defaults.
-    slip_ratio, side_slip_rad = (
-        0.0 if state == NO_STATE else layout.states[state].sigma
-        for state in (layout.slip, layout.wheels[0]["side_slip"])
-    )
-    figures, in_degrees = fit.figures, Figure(degrees(1), 0.0)
-    levels = [
-        ("slip_ratio", slip_ratio, figures["slip_ratio"], 1.0),
-        ("side_slip_deg", degrees(side_slip_rad), product(figures["side_slip_rad"], in_degrees), 45.0),
-        ("path_noise_m_per_sqrt_m", settings.path_noise_m_per_sqrt_m, figures["path_m_per_sqrt_m"], 1.0),
-    ]
-    walk = figures["yaw_walk_rad_per_sqrt_s"]
-    if gyro_walk is not None and walk.value > gyro_walk:
-        rest, per_m = sqrt(walk.value**2 - gyro_walk**2), degrees(sqrt(motion.active_s.values[-1] / motion.distance_m))
-        found = Figure(rest * per_m, walk.sigma * walk.value / rest * per_m)
-        levels.append(("yaw_noise_deg_per_sqrt_m", settings.yaw_noise_deg_per_sqrt_m, found, 30.0))
-    for key, configured, found, most in levels:
-        if is_clear(found) and found.value < most:
-            result.judge_noise(f"estimator.{key}", configured, found, may_fall=False)

@@ -19,6 +19,10 @@ _LONGEST_S = 2.0
 _SPAN_S = 0.5
 
 
+def if_clear(lag: Figure) -> float:
+    return lag.value if lag.sigma < VAGUEST_S else 0.0
+
+
 def compare(late: Signal, early: Signal, motion: Motion, *others: Signal) -> tuple[Figure, Figure]:
     """The lag of one signal behind another, and what `early` reads for each unit of it, beside `others`."""
     span_s = max(_SPAN_S, late.period_s, early.period_s)
