@@ -5,6 +5,8 @@
 #include "lanes.h"
 #include "model.h"
 
+#define SPIN_SCATTER 0.4 /* Of the common slip, how much one wheel's may differ. */
+#define SWAY_M 0.01
 #define STILL_HUBER 1.5
 #define EXCESS_DISTRUST 4 /* Slip lasts for many samples, so it counts for more than noise of the same size. */
 
@@ -40,8 +42,13 @@ static inline void place(const hl_setup *setup, const hl_channel *channel, const
     const hl_points *points = &work->points;
     const level arm = from_above(inputs, channel->at_m[0], channel->at_m[1], channel->at_m[2]);
     const double *east = points->at[channel->error[0]], *north = points->at[channel->error[1]];
-    const double east_m = sqrt(channel->lasting_share * event->variance[0]);
-    const double north_m = sqrt(channel->lasting_share * event->variance[1]);
+    double lasting[2];
+    for (int i = 0; i < 2; i++) { /* Sway and rounding are new in every fix, and they matter with RTK. */
+        const double variance = event->variance[i];
+        lasting[i] = hl_min(channel->lasting_share * variance, hl_max(variance / 2, variance - hl_square(SWAY_M)));
+        rows[i].variance = (variance - lasting[i]) * hl_tail_factor(setup, &state->belief, channel->error[i]);
+    }
+    const double east_m = sqrt(lasting[0]), north_m = sqrt(lasting[1]);
     HL_EACH_LANE(k, points->lanes) {
         const level velocity = velocity_at(inputs, points, k, channel->at_m);
         const double back_s = age_s + latency_s[k];
@@ -50,8 +57,6 @@ static inline void place(const hl_setup *setup, const hl_channel *channel, const
         rows[0].predicted[k] = points->at[HL_X][k] + c * ahead_m - s * left_m + east_m * east[k];
         rows[1].predicted[k] = points->at[HL_Y][k] + s * ahead_m + c * left_m + north_m * north[k];
     }
-    for (int i = 0; i < 2; i++)
-        rows[i].variance *= (1 - channel->lasting_share) * hl_tail_factor(setup, &state->belief, channel->error[i]);
 }
 
 static inline void across(const hl_event *event, const hl_points *points, hl_row rows[2])
@@ -120,9 +125,10 @@ static inline void wheel_speed(const hl_setup *setup, const hl_state *state, int
 {
     const hl_wheel *wheel = &setup->wheel[w];
     const hl_wheel_input *input = &state->inputs.wheel[w];
-    const double c = input->cos, s = input->sin, x_m = wheel->x_m, y_m = wheel->y_m, side = wheel->side;
+    const double c = input->cos, s = input->sin, x_m = wheel->x_m, y_m = wheel->y_m, side = wheel->side, end = wheel->end;
     const double *scale = points->at[wheel->scale], *slip = points->at[wheel->slip];
-    const double *side_scale = points->at[setup->side_scale], *track = points->at[setup->track];
+    const double *side_scale = points->at[setup->side_scale], *end_scale = points->at[setup->end_scale];
+    const double *track = points->at[setup->track];
     const double *sensed = state->inputs.sensed, *x = state->belief.x, turn_radps = x[HL_YAW_RATE];
     const double turning_mps = turn_radps * (s * x_m - c * y_m * (1 + track[points->columns]));
     double rim_mps = c * x[HL_VX] + s * x[HL_VY] + turning_mps;
@@ -134,8 +140,9 @@ static inline void wheel_speed(const hl_setup *setup, const hl_state *state, int
     HL_EACH_LANE(k, points->lanes) {
         const double r = points->at[HL_YAW_RATE][k];
         row->predicted[k] = c * (points->at[HL_VX][k] - r * y_m * (1 + track[k])) + s * (points->at[HL_VY][k] + r * x_m) -
-                            rim_mps * (scale[k] + side * side_scale[k] - slip[k]);
+                            rim_mps * (scale[k] + side * side_scale[k] + end * end_scale[k] - slip[k]);
     }
+    row->variance += hl_square(SPIN_SCATTER * hl_value_of(&state->belief, wheel->slip) * rim_mps);
     if (state->inputs.model != HL_INERTIAL) /* There the prediction is sharp, and the gate is the better judge. */
         row->variance += hl_square(EXCESS_DISTRUST * hl_max(input->excess_mps - sqrt(row->variance), 0));
 }

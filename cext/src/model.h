@@ -71,7 +71,7 @@ typedef struct {
 
 typedef struct {
     double x_m, y_m, trail_m;
-    double side;                              /* -1 left, 1 right. */
+    double side, end;                         /* -1 left, 1 right; -1 rear, 1 front. */
     int bears;                                /* It carries tyre forces, unlike a caster or the middle of an axle. */
     int scale, slip, angle_offset, side_slip; /* States. */
 } hl_wheel;
@@ -87,7 +87,7 @@ typedef struct {
 typedef struct {
     int states;
     int process_states; /* The process model reads no state from here on. */
-    int acceleration[3], stiffness, side_scale, track, slip; /* States. Stiffness is a logarithm. */
+    int acceleration[3], stiffness, side_scale, end_scale, track, slip; /* States. Stiffness is a logarithm. */
     int units[2][2]; /* For speed and for yaw rate: the states that make it more, and less, than its sensor says. */
     int axle_channel;                                        /* Or -1. */
     int wheel_count, channel_count;

@@ -10,6 +10,7 @@
 #define PROBE_VARIANCE 1e-6   /* So small that a step is linear in an unknown pose, */
 #define UNKNOWN_VARIANCE 1e4  /* and so large that the pose then follows from the next step's alone. */
 #define BRIDGED_SIGMAS 12.0   /* A reset within this is drift. A larger one may be a robot or a map that was moved. */
+#define AIDED_SHARE 0.25      /* With this much of its variance from the fixes' own error, a position has not drifted. */
 #define BRIDGED_YAW_RAD 0.6   /* The backward step is linear. */
 #define EXPECTED_SIGMAS 3.0   /* A reset within this is no surprise. */
 #define DOUBT_SIGMAS 2.0      /* Before a surprise, either side of it may be right. */
@@ -132,13 +133,27 @@ typedef struct {
     uint32_t bridged;         /* The pose stays continuous: a robot does not leap, so the estimate had strayed. */
 } reset;
 
-static reset reset_between(const hl_gaussian *before, const hl_gaussian *after)
+/* Whether the position still leans on fixes, as it does until an outage has lasted a while. */
+static int is_aided(const hl_setup *setup, const hl_gaussian *belief)
+{
+    double explained = 0;
+    for (const hl_channel *channel = setup->channel; channel < setup->channel + setup->channel_count; channel++) {
+        for (int axis = HL_X; channel->kind == HL_POSITION && axis <= HL_Y; axis++) {
+            const int error = channel->error[axis];
+            explained += error == HL_NO_STATE ? 0 : hl_square(belief->P[axis][error]) / belief->P[error][error];
+        }
+    }
+    return explained > AIDED_SHARE * (belief->P[HL_X][HL_X] + belief->P[HL_Y][HL_Y]);
+}
+
+static reset reset_between(const hl_setup *setup, const hl_gaussian *before, const hl_gaussian *after)
 {
     const double x = after->x[HL_X] - before->x[HL_X], y = after->x[HL_Y] - before->x[HL_Y];
     const double yaw = hl_wrap(after->x[HL_YAW] - before->x[HL_YAW]);
     const double xx = before->P[HL_X][HL_X], xy = before->P[HL_X][HL_Y], yy = before->P[HL_Y][HL_Y];
     const double moved = (x * x * yy - 2 * x * y * xy + y * y * xx) / (xx * yy - xy * xy);
-    const double turned = yaw * yaw / before->P[HL_YAW][HL_YAW], limit = hl_square(BRIDGED_SIGMAS);
+    const double turned = yaw * yaw / before->P[HL_YAW][HL_YAW];
+    const double limit = hl_square(is_aided(setup, before) ? EXPECTED_SIGMAS : BRIDGED_SIGMAS);
     const uint32_t turns = fabs(yaw) < BRIDGED_YAW_RAD && turned < limit;
     return (reset){{x, y, yaw}, {moved, moved, turned}, (turns && moved < limit ? POSITION : 0) | turns << HL_YAW};
 }
@@ -175,7 +190,7 @@ static int undo_orders(hl_smoother *smoother, const hl_event events[], int count
     hl_gaussian ordered = *before;
     matrix cross;
     memcpy(cross, before->P, sizeof cross);
-    const reset change = reset_between(before, smoothed);
+    const reset change = reset_between(setup, before, smoothed);
     uint32_t set = 0;
     for (const hl_event *order = events + first; order < events + count; order++) {
         const int kind = setup->channel[(int)order->channel].kind, i = kind <= HL_LOOSEN ? (int)order->value[0] : 0;

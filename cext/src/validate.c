@@ -14,7 +14,7 @@ int hl_setup_is_valid(const hl_setup *s)
              within(s->wheel_count, 0, HL_WHEELS) && within(s->channel_count, 0, HL_CHANNELS) &&
              within(s->axle_channel, -1, s->channel_count - 1) && is_state(s->stiffness, s->process_states) &&
              within(s->longest_step_s, 0, (HL_SPARE_CELLS - 2.0) / HL_CELLS_PER_S) && is_state(s->side_scale, s->states) &&
-             is_state(s->track, s->states) && is_state(s->slip, s->states);
+             is_state(s->end_scale, s->states) && is_state(s->track, s->states) && is_state(s->slip, s->states);
     for (int axis = 0; ok && axis < 3; axis++)
         ok = is_state(s->acceleration[axis], s->process_states);
     for (int i = 0; ok && i < 4; i++)

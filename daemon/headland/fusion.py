@@ -67,6 +67,10 @@ class Fusion:
     def plane(self) -> Plane | None:
         return self._conditioner.plane
 
+    @property
+    def lean_error_m(self) -> float:
+        return self._antenna_height_m * self._conditioner.tilt_sigma_rad
+
     def step(self, now_s: float, readings: Sequence[Reading]) -> Estimate:
         self._note_arrivals(readings)
         conditioner = self._conditioner
@@ -81,7 +85,7 @@ class Fusion:
         """The next message."""
         tilt, plane, utc_offset_s = self._conditioner.tilt, self._conditioner.plane, self._conditioner.utc_offset_s
         move_to_point(belief, self._reference_m, tilt)
-        widen(belief, self._antenna_height_m * self._conditioner.tilt_sigma_rad)
+        widen(belief, self.lean_error_m)
         odometer = self.odometer
         odometer.advance(now_s, belief, tilt)
         if belief.jump:

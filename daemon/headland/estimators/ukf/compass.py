@@ -2,7 +2,7 @@
 
 from math import cos, inf, sin
 
-from headland.estimators.ukf.channel import NO_STATE, Channel
+from headland.estimators.ukf.channel import Channel
 from headland.estimators.ukf.filter import YAW, Filter
 from headland.estimators.ukf.layout import LARGEST_YAW_SIGMA_RAD
 from headland.estimators.ukf.locator import AIDED_FOR_S, Locator
@@ -11,7 +11,7 @@ from headland_cext import lib
 from headland_hal import measurements as m
 
 _STEADY_RAD = 0.25
-_STEADY_FOR_S = 45.0  # Longer than it takes to pass a magnetic disturbance.
+_STEADY_FOR_M = 40.0  # Further than a magnetic disturbance reaches.
 
 
 class Compasses:
@@ -19,7 +19,7 @@ class Compasses:
         self._filter, self._locator = filter_, locator
         self.channels = filter_.layout.of_kind(lib.HL_HEADING)
         self._named = {(c.sensor, c.name): c for c in filter_.layout.of_kind(lib.HL_HEADING, lib.HL_ACROSS)}
-        self._disputes: dict[int, tuple[float, float]] = {}  # By channel: since when, and by how much.
+        self._disputes: dict[int, tuple[float, float]] = {}  # By channel: from what travel, and by how much.
 
     def heading(self, sensor: str, heading: m.Heading) -> None:
         self._yaw(self._named[sensor, "heading"], heading.time_s, heading.yaw_rad, None)
@@ -56,26 +56,23 @@ class Compasses:
             if channel.is_used(filter_.now_s)
         )
 
-    def review(self) -> None:
-        """A heading that is long and steadily off has been remounted, if fixes confirm the yaw; else the yaw is off."""
+    def review(self, travel_m: float) -> None:
+        """A heading that is steadily off for a long way was remounted, if fixes confirm the yaw; else the yaw is off."""
         filter_ = self._filter
         for channel in self.channels:
             report = filter_.report(channel)
-            if report.test_ratio <= 1 or not channel.is_used(filter_.now_s):
-                self._disputes.pop(channel.index, None)
-                continue
             offset_rad = report.innovation[0]
-            since_s, first_rad = self._disputes.setdefault(channel.index, (report.time_s, offset_rad))
-            if abs(wrap(offset_rad - first_rad)) > _STEADY_RAD:
-                del self._disputes[channel.index]
-            elif report.time_s - since_s > _STEADY_FOR_S and abs(filter_.output[3]) + abs(filter_.output[4]) > 0.1:
-                del self._disputes[channel.index]
-                if filter_.now_s - self._locator.aided_s > AIDED_FOR_S + channel.latency_s:
-                    self._locator.set_yaw(report.time_s, channel.value - filter_.value(channel.errors[0]), _STEADY_RAD)
-                elif channel.errors[0] != NO_STATE:
-                    filter_.set(
-                        report.time_s,
-                        channel.errors[0],
-                        wrap(filter_.value(channel.errors[0]) + offset_rad),
-                        _STEADY_RAD,
-                    )
+            since_m, first_rad = self._disputes.pop(channel.index, (travel_m, offset_rad))
+            if (
+                report.test_ratio <= 1
+                or not channel.is_used(filter_.now_s)
+                or abs(wrap(offset_rad - first_rad)) > _STEADY_RAD
+            ):
+                continue
+            offset = channel.errors[0]
+            if travel_m - since_m < _STEADY_FOR_M:
+                self._disputes[channel.index] = since_m, first_rad
+            elif filter_.now_s - self._locator.aided_s > AIDED_FOR_S + channel.latency_s:
+                self._locator.set_yaw(report.time_s, channel.value - filter_.value(offset), _STEADY_RAD)
+            else:
+                filter_.set(report.time_s, offset, wrap(filter_.value(offset) + offset_rad), _STEADY_RAD)

@@ -21,7 +21,7 @@ Needs = Literal[
 
 MODELS = {"kinematic": lib.HL_KINEMATIC, "dynamic": lib.HL_DYNAMIC, "inertial": lib.HL_INERTIAL}
 LARGEST_YAW_SIGMA_RAD = 0.6
-HEAVY_PAST = 1.5  # In sigmas: a GNSS error larger than this shows that the sky is worse than the receiver says.
+HEAVY_PAST = 1.2  # In sigmas: a GNSS error larger than this shows that the sky is worse than the receiver says.
 _ORDERS = (
     lib.HL_SET,
     lib.HL_LOOSEN,
@@ -134,7 +134,10 @@ class Layout:
         if dynamic:  # What it leaves out lasts: ahead the soil's drag, and sideways the pull of an unmeasured slope.
             pushes[0] = State(1.5 * ahead, fades_in_s=_DRAG_S, heavy_past=1.5)
             pushes[1] = State(
-                0.15 if config.sensors_for("tilt", "accel") else 0.8, fades_in_m=_TERRAIN_M, with_slip=4.0
+                0.15 if config.sensors_for("tilt", "accel") else 0.8,
+                fades_in_m=_TERRAIN_M,
+                heavy_past=1.5,
+                with_slip=4.0,
             )
             noise[1:] = [ahead**2 * 0.1, turn**2 * 0.2]
         elif self.model == lib.HL_INERTIAL:
@@ -150,7 +153,7 @@ class Layout:
         elif self.axle and not self.axle.x_m:
             pushes[1] = State(0.0)
         self.accelerations = [self._state(push) for push in pushes]
-        soil = State(0.5, "log_cornering_factor", "side_load", variance_per_m=0.5**2 / _SOIL_M, restart_share=1.0)
+        soil = State(1.0, "log_cornering_factor", "side_load", variance_per_m=1 / _SOIL_M, restart_share=1.0)
         self.stiffness = self._state(soil, dynamic and settings.learn_stiffness)
         steers = any(wheel.steered for wheel in self.places.values()) and bool(config.sensors_for("steering"))
         offset_rad = radians(settings.steering_offset_error_deg)
@@ -197,6 +200,9 @@ class Layout:
         self.track = self._state(track, sided)
         slip = State(slip_ratio or 1e-4, needs="slip_reference", fades_in_m=settings.slip_distance_m, heavy_past=1.4)
         self.slip = self._state(slip, bool(sensors))
+        # With every wheel steered, a difference between the axles' size or slip would read as sideways motion in a turn.
+        ends = State(slip_ratio, fades_in_m=settings.slip_distance_m, with_slip=0.25)
+        self.setup["end_scale"] = self._state(ends, bool(sensors) and self.axle is None)
         side_slip = State(side_slip_rad, fades_in_m=settings.side_slip_distance_m, with_slip=0.0 if skids else 0.5)
         slides = self.model != lib.HL_DYNAMIC
         rear_slip = self._state(side_slip, slides)
@@ -212,6 +218,7 @@ class Layout:
                 "x_m": wheel.x_m,
                 "y_m": wheel.y_m,
                 "side": side,
+                "end": 0.0 if wheel.caster else copysign(1, wheel.x_m - middle_x_m),
                 "bears": self.model == lib.HL_DYNAMIC and name in real and not wheel.caster,
                 "scale": self.scale,
                 "slip": self.slip if wheel.driven else NO_STATE,

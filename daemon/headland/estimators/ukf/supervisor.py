@@ -1,7 +1,7 @@
 """Runs one filter: feeds it, and lets each policy look at the result."""
 
 from collections.abc import Callable, Sequence
-from math import hypot, inf, sin
+from math import hypot, sin
 from typing import Any
 
 from headland.conditioning.attitude import GRAVITY_MPS2
@@ -30,6 +30,8 @@ _DRIVING_MPS = 0.15
 _TURNING_RADPS = 0.08
 _SPEED_CHANGE_MPS = 0.2
 _SPINNING = 0.4
+_UPSET_S = 2.0
+_YAW_SETTLES_S = 2.0  # The first headings are averaged before the yaw is frozen.
 _SIDE_LOAD_MPS2 = 0.4
 _PULLING_AWAY_MPS = 0.05
 
@@ -102,7 +104,7 @@ class Supervisor:
         locator.watch_yaw()
         has_heading = any(channel.is_used(now_s) for channel in self.compasses.channels)
         self._seen_moving = self._is_seen_moving(now_s)
-        self.compasses.review()
+        self.compasses.review(self.track.at(now_s).travel_m)
         self._direction.follow(step_s, has_heading, self.standstill.still)
         self.traction.limit_slip()
         self._hold_what_is_not_shown(now_s, has_heading)
@@ -159,10 +161,18 @@ class Supervisor:
             "side_load": driving and side_load_mps2 > _SIDE_LOAD_MPS2 and now_s - locator.precise_s < AIDED_FOR_S,
         }
         shown = {needs for needs, holds in conditions.items() if holds}
+        upset = now_s - self.traction.upset_s < _UPSET_S or filter_.value(layout.slip) > _SPINNING
+        if upset:  # Whatever went wrong would be learnt as calibration.
+            shown &= {"nothing", "slip_reference"}
         if shown != self._shown:
             self._shown, self._unshown = shown, calibration.held_states(layout, shown)
-        parked = self.standstill.still and locator.yaw_known_s < inf and not self.compasses.can_improve_yaw()
-        filter_.input(now_s, lib.HL_HOLD, self._unshown | parked << YAW)
+        parked = (
+            self.standstill.still
+            and now_s - locator.yaw_known_s > _YAW_SETTLES_S
+            and not self.compasses.can_improve_yaw()
+        )
+        since_s = max(self.traction.upset_s - 0.1, now_s - 1.0) if upset else now_s
+        filter_.input(since_s, lib.HL_HOLD, self._unshown | parked << YAW)
 
     def _fix(self, sensor: str, fix: MapFix) -> None:
         self.locator.receivers[sensor, "position"].arrived.append((fix, None))

@@ -17,6 +17,7 @@ _DRIFT, _LARGEST_STEP, _ALARM = 1.0, 4.0, 5.0
 _POSITION_RESPONSE_S = 0.3  # A position innovation over this time is about the error in speed.
 _LEAST_SLIP, _MOST_SLIP = -0.25, 1.2
 _GRIP_MPS2 = 4.0
+_UPSET_MPS = 0.25
 _READMIT_SIGMAS = 2.5
 _MOMENT_S = 0.015
 _SPINNING = 0.5
@@ -56,6 +57,7 @@ class Traction:
         self._evidence = (_Evidence(-1.0), _Evidence(1.0))
         self._jolted_s = {VX: -inf, YAW_RATE: -inf}
         self._alarm_s = -inf
+        self.upset_s = -inf  # When the models last stopped fitting, as in a collision.
 
     def has_quick_reference(self) -> bool:
         """Whether something measures the speed over the ground well enough to follow slip as it happens."""
@@ -123,6 +125,8 @@ class Traction:
 
     def _free_speed(self, since_s: float, error_mps: float) -> None:
         filter_, layout = self._filter, self._filter.layout
+        if error_mps > _UPSET_MPS:
+            self.upset_s = since_s if since_s > self.upset_s + 1 else self.upset_s
         filter_.loosen(since_s, VX, error_mps)
         if not layout.axle:
             filter_.loosen(since_s, VY, error_mps / 2)
@@ -130,7 +134,7 @@ class Traction:
             filter_.loosen(since_s, layout.accelerations[0], 3 * error_mps)
 
     def _largest_slip_sigma(self) -> float:
-        """A plain receiver under trees can say for a minute that a moving robot stands, so it is believed only so far."""
+        """A plain receiver under trees can say for a minute that a moving robot stands, so trust in it is bounded."""
         layout = self._filter.layout
         return 1.0 if self.has_quick_reference() else _PLAIN_FIX_SLIP * layout.states[layout.slip].sigma
 
