@@ -1,4 +1,4 @@
-"""The loop. Input is decoded as it arrives; at a deadline only the filter and the send remain; all else comes after."""
+"""The loop. Input is decoded as it arrives, the filter runs just before a deadline, and all else comes after it."""
 
 import gc
 import os
@@ -25,6 +25,7 @@ from headland.service.pace import Pace
 from headland.service.realtime import Realtime
 from headland.service.setup import Setup, prepare
 from headland.service.state import StateKeeper, load_state, state_path
+from headland_hal.records import Record
 from headland_hal.transports.inputs import Inputs
 
 _HEALTH_S = 1.0
@@ -44,6 +45,7 @@ class Daemon:
         self._outlets, self._news, self._realtime = Outlets(), News(), Realtime()
         self._keeper: StateKeeper | None = None
         self._recorder: Recorder | None = None
+        self._held: list[tuple[str, Record]] = []  # What came between an estimate and its deadline.
         self._warnings: list[str] = []
         self._refusal = ""
         self._reloading = False
@@ -63,7 +65,7 @@ class Daemon:
                 rate_hz = setup.config.loop.rate_hz
                 log(INFO, "started", f"publishing at {rate_hz:g} Hz on {endpoints}", run_id=self._run_id)
                 self._pace = Pace(rate_hz, monotonic())
-                while self._tick(self._read_until_deadline()):
+                while self._tick(self._read_until_tick()):
                     pass
         finally:
             self._notifier.close()
@@ -73,20 +75,20 @@ class Daemon:
             self._outlets.close()
         log(INFO, "stopped", "stopped", run_id=self._run_id)
 
-    def _read_until_deadline(self) -> float:
+    def _read_until_tick(self) -> float:
         """The tick's time: its deadline, unless input has come since."""
         read, feed, recorder, outlets = self._inputs.read, self._pipeline.feed, self._recorder, self._outlets
-        deadline_s, longest_s = self._pace.deadline_s, _CLOCK_ANSWER_S if outlets.networked else inf
+        begin_s, longest_s = self._pace.begin_s, _CLOCK_ANSWER_S if outlets.networked else inf
         now_s = monotonic()
         while True:
-            records = read(min(deadline_s - now_s, longest_s))
+            records, self._held = self._held or read(min(begin_s - now_s, longest_s)), []
             if records:
                 for link_key, record in records:
                     feed(link_key, record)
                 if recorder:
                     recorder.records += records
             now_s = monotonic()
-            if now_s >= deadline_s:
+            if now_s >= begin_s:
                 due_s = self._pace.due(now_s)
                 return max(due_s, max(record.time_s for _, record in records)) if records else due_s
             if outlets.networked:
@@ -101,8 +103,11 @@ class Daemon:
             if self._recorder:
                 self._recorder.ticked(now_s, None, pipeline)  # So that a replay meets the same fault.
             raise
-        outlets.publish(b"estimate", self._encode(estimate))
-        self._pace.took(monotonic() - started_s)
+        message, ready_s = self._encode(estimate), monotonic()
+        while (sending_s := monotonic()) < now_s:
+            self._held += self._inputs.read(now_s - sending_s)  # Read, so that its time of arrival is right.
+        outlets.publish(b"estimate", message)
+        self._pace.took(ready_s - started_s + monotonic() - sending_s)
 
         self._notifier.ticked(now_s)
         if pipeline.fusion.health_changed() or now_s >= self._health_s:

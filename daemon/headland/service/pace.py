@@ -4,6 +4,9 @@ from math import floor
 
 from headland.messages import LoopHealth
 
+_LEAD_TICKS = 3.0  # Mean ticks. One that brings a late fix takes longer.
+_LONGEST_LEAD_PERIODS = 0.25
+
 
 class Pace:
     def __init__(self, rate_hz: float, now_s: float) -> None:
@@ -16,8 +19,13 @@ class Pace:
         self._beat = floor(now_s * rate_hz) + 1
         self.deadline_s = self._beat / rate_hz
 
+    @property
+    def begin_s(self) -> float:
+        """When to begin a tick, so that its estimate is ready at the deadline."""
+        return self.deadline_s - min(_LEAD_TICKS * self._mean_s, _LONGEST_LEAD_PERIODS / self.rate_hz)
+
     def due(self, now_s: float) -> float:
-        """The last deadline that has passed. Earlier ones are skipped, never made up in a burst."""
+        """The next deadline, or the last that has passed. Earlier ones are skipped, never made up in a burst."""
         missed = floor(now_s * self.rate_hz) - self._beat
         if missed > 0:
             self._overruns += missed

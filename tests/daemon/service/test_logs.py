@@ -55,3 +55,12 @@ def test_deadlines_do_not_drift_and_missed_ones_are_counted(rate_hz):
     assert pace.health().overruns == 0
     assert pace.due(pace.deadline_s + 3.5 / rate_hz) == pytest.approx(1e6 + 5004 / rate_hz, abs=1e-9)
     assert pace.health().overruns == 3
+
+
+def test_a_tick_begins_early_by_what_ticks_take_and_keeps_its_deadline():
+    for took_s, lead_s in ((0.0002, 0.0006), (0.1, 0.005)):
+        pace = Pace(50, 100.001)
+        pace.took(took_s)
+        assert pace.begin_s == pytest.approx(100.02 - lead_s)
+        assert pace.due(pace.begin_s) == pytest.approx(100.02)
+        assert (pace.deadline_s, pace.health().overruns) == (pytest.approx(100.04), 0)
