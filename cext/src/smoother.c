@@ -101,7 +101,8 @@ HL_VECTORISED static hl_status predict(hl_smoother *smoother, const hl_state *be
 
     hl_state *predicted = &smoother->predicted;
     hl_copy_state(setup, before, n, predicted);
-    const hl_status status = hl_predict(setup, &before->inputs, &after->inputs, step_s, &predicted->belief, &smoother->work);
+    const hl_status status =
+        hl_predict(setup, &before->inputs, &after->inputs, step_s, &predicted->belief, &smoother->work);
     if (before->inputs.model == HL_STILL)
         memset(predicted->inputs.sensed, 0, sizeof predicted->inputs.sensed);
     for (int i = 0; i < HL_MOTION; i++) {

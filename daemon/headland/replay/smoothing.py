@@ -104,8 +104,7 @@ class _Stretch:
             return False
         self._plane, self._has_place = plane, supervisor.locator.placed
         self._has_yaw = supervisor.locator.yaw_known_s < inf
-        lean_error_m = fusion._antenna_height_m * fusion._conditioner.tilt_sigma_rad  # As Fusion.estimate_of has it.
-        self._block.append(_Tick(estimate, self._has_place, lean_error_m))
+        self._block.append(_Tick(estimate, self._has_place, fusion.lean_error_m))
         if len(self._block) == _BLOCK_TICKS:
             self._ticks.push(_encode(self._block))
             self._block = []
@@ -142,14 +141,15 @@ class _Stretch:
             covariance[21] = covariance[28] = covariance[35] = _STILL_VARIANCE
         has_yaw = self._has_yaw and covariance[14] < _SOUND_YAW_RAD**2
         has_pose = has_yaw and self._has_place
-        if has_pose and estimate.x_m is not None:
-            surprise = _squared_sigmas(belief, estimate, tick.placed)
+        if has_pose and estimate.x_m is not None and estimate.y_m is not None:
+            moved_m = complex((belief.x_m or 0.0) - estimate.x_m, (belief.y_m or 0.0) - estimate.y_m)
+            surprise = _squared_sigmas(moved_m, estimate.covariance, None if tick.placed else covariance)
             if not tick.placed:  # The path reckoned backwards has not used this fix, which therefore checks it.
                 has_yaw = surprise < _ABSURD_SIGMAS**2
                 worst_m = max(2 * error_radius_m(estimate.covariance), _GOOD_RADIUS_M)
                 has_pose = has_yaw and error_radius_m(covariance) < worst_m
             if surprise > _USUAL_SURPRISE:
-                _scale_position(covariance, sqrt(surprise / _USUAL_SURPRISE))
+                _admit_surprise(covariance, surprise, abs(moved_m))
         if has_pose:
             estimate.mode = self._mode(estimate, covariance)
             estimate.x_m, estimate.y_m = belief.x_m, belief.y_m
@@ -200,17 +200,20 @@ def _belief_at(time_s: float, before: Step, after: Step, point_m: tuple[float, f
     )
 
 
-def _squared_sigmas(belief: Belief, estimate: Estimate, placed: bool) -> float:
-    """How far hindsight has moved the position, against how far the two covariances allow."""
-    assert belief.x_m is not None and belief.y_m is not None and estimate.x_m is not None and estimate.y_m is not None
-    x_m, y_m, c, s = belief.x_m - estimate.x_m, belief.y_m - estimate.y_m, estimate.covariance, belief.covariance
-    east, cross, north = (c[0], c[1], c[7]) if placed else (c[0] + s[0], c[1] + s[1], c[7] + s[7])
+def _squared_sigmas(moved_m: complex, causal: tuple[float, ...], independent: list[float] | None) -> float:
+    """How far hindsight has moved the position, against how far the covariances allow."""
+    east, cross, north = (causal[k] + independent[k] if independent else causal[k] for k in (0, 1, 7))
+    x_m, y_m = moved_m.real, moved_m.imag
     determinant = east * north - cross * cross
     return (north * x_m**2 - 2 * cross * x_m * y_m + east * y_m**2) / determinant if determinant > 0 else 0.0
 
 
-def _scale_position(covariance: list[float], factor: float) -> None:
-    """A filter that was further off than it thought possible had too little noise, and the smoother has the same."""
+def _admit_surprise(covariance: list[float], squared_sigmas: float, moved_m: float) -> None:
+    """A filter that was further off than it thought possible had too little noise, and the smoother has the same.
+
+    The region grows by that ratio, but only until it holds the filter's position too.
+    """
+    factor = max(min(sqrt(squared_sigmas / _USUAL_SURPRISE), moved_m / max(error_radius_m(covariance), 1e-9)), 1.0)
     for index in (*range(12), *range(0, 36, 6), *range(1, 36, 6)):
         covariance[index] *= factor
 

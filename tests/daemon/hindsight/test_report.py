@@ -24,17 +24,7 @@ from headland_hil.plant.route import Leg, Route
 from headland_hil.sensors.device import Device
 from headland_hil.trial import Trial, drive
 
-ROBOT = """
-[sensors.gps]
-driver = "csv"
-use = ["gnss"]
-[sensors.imu]
-driver = "csv"
-use = ["gyro"]
-[sensors.wheels]
-driver = "csv"
-use = ["wheels"]
-"""
+ROBOT = (robots.FOLDER / "drives/generic.toml").read_text()
 HOSTILE = "<img src=x onerror=alert(1)>\"'&amp;`<!--"
 SECTIONS = ["findings", "track", "timeline", "residuals", "calibration"]
 FAULTY = Trial(
@@ -191,7 +181,7 @@ def test_users_text_stays_text(folder, headland):
     assert Page((folder / "report.html").read_text()).check().text.count(HOSTILE) == 3
 
     config, fault = parse(ROBOT), "</script></td>" + HOSTILE
-    digest = digested(config, ((t, [("imu", m.DeviceStatus(t, part="", fault=fault + "!" * 9999))]) for t in range(5)))
+    digest = digested(config, ((t, [("gyro", m.DeviceStatus(t, part="", fault=fault + "!" * 9999))]) for t in range(5)))
     text = Page(page("", config, digest, findings(digest, config))).check().text
     assert (text.count(fault), len(text) < 9999) == (2, True)
 

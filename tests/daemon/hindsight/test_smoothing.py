@@ -6,6 +6,7 @@ import xml.etree.ElementTree as ET
 from math import cos, hypot, sin
 
 import numpy as np
+import pymap3d
 import pytest
 from filterpy.kalman import KalmanFilter
 
@@ -27,17 +28,7 @@ from headland_hil.plant.route import Leg, Route
 from headland_hil.trial import Trial, drive
 from headland_hil.truth import Referee
 
-SIMPLE = """
-[sensors.gps]
-driver = "csv"
-use = ["gnss"]
-[sensors.imu]
-driver = "csv"
-use = ["gyro"]
-[sensors.wheels]
-driver = "csv"
-use = ["wheels"]
-"""
+SIMPLE = (robots.FOLDER / "drives/generic.toml").read_text()
 MODELS = {
     "kinematic": {"estimator.model": "kinematic"},
     "dynamic": {"estimator.model": "dynamic"},
@@ -191,7 +182,7 @@ def straight(duration_s, fixes, rate_hz=20):
     """1 m/s at a yaw of 0.5, by a sensor of poses."""
     for tick in range(duration_s * rate_hz):
         time_s, wobble = tick / rate_hz, 1e-3 * sin(tick)
-        readings = [("wheels", m.WheelSpeed(time_s, "center", 1 + wobble)), ("imu", m.AngularRate(time_s, wobble))]
+        readings = [("wheels", m.WheelSpeed(time_s, "center", 1 + wobble)), ("gyro", m.AngularRate(time_s, wobble))]
         if fixes(time_s) and not tick % 4:
             readings.append(("gps", m.Pose(time_s, time_s * cos(0.5), time_s * sin(0.5), sigma_m=0.02)))
         yield time_s, readings
@@ -277,3 +268,34 @@ def test_another_estimator_is_refused(tmp_path, headland):
     status, _, err = headland("replay", tmp_path, "--config", config, "--smooth", "--out", tmp_path / "a.csv")
     assert (status, list(tmp_path.iterdir())) == (2, [])
     assert '--smooth needs the UKF, and estimator.type is "bisgaard_ekf"' in err
+
+
+def against_the_reference(estimates, truth, scored):
+    """RMS of position and yaw, and how often the 95 % region holds the reference."""
+    rows = np.array([(e.time_s, e.lat_deg, e.lon_deg, e.yaw_rad, *e.covariance[:8:7]) for e in estimates], float)
+    rows = rows[np.isfinite(rows).all(axis=1)]
+    rows[:, 3] = np.unwrap(rows[:, 3])
+    truth = truth[(truth["t"] > scored[0]) & (truth["t"] < scored[1])]
+    lat, lon, yaw, east_m2, north_m2 = (np.interp(truth["t"], rows[:, 0], column) for column in rows.T[1:])
+    east_m, north_m, _ = pymap3d.geodetic2enu(lat, lon, 0, truth["lat_deg"], truth["lon_deg"], 0)
+    yaw_deg = np.angle(np.exp(1j * (yaw - truth["yaw_rad"])), deg=True)
+    cover = np.mean(east_m**2 / east_m2 + north_m**2 / north_m2 < 5.991)
+    return np.mean(east_m**2 + north_m**2) ** 0.5, np.nanmean(yaw_deg**2) ** 0.5, cover
+
+
+@pytest.mark.slow
+def test_the_real_drives_gain_on_the_whole(data_dir):
+    ratios = []
+    for path in sorted(data_dir.glob("drives/*/*/truth.csv")):
+        if (vehicle := path.parent.parent.name) in ("car", "golfcart", "segway", "segway-fog"):
+            config, truth = (
+                load(robots.FOLDER / f"drives/{vehicle}.toml"),
+                np.genfromtxt(path, delimiter=",", names=True),
+            )
+            runs = both(config, replay.ticks(path.parent, config))
+            scored = next(each.time_s for each in runs[0] if each.mode == "aided"), runs[0][-1].time_s
+            causal, smooth = (np.array(against_the_reference(run, truth, scored)) for run in runs)
+            print(vehicle, path.parent.name, causal.round(2), smooth.round(2))
+            ratios.append(smooth[:2] / causal[:2])
+    assert len(ratios) == 6
+    assert (np.log(ratios).mean(axis=0) < 0).all()
