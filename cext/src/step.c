@@ -6,8 +6,6 @@
 
 #include "lanes.h"
 
-#define BUMP_SIGMAS 3.5
-
 HL_VECTORISED void hl_copy_state(const hl_setup *setup, const hl_state *from, int states, hl_state *to)
 {
     to->time_s = from->time_s;
@@ -63,20 +61,6 @@ static void obey(const hl_setup *setup, int kind, const hl_event *order, hl_stat
     }
     belief->P[i][i] += order->variance[0];
     hl_change_units(setup, sensed, state);
-}
-
-/* A gyro that surprises the model has felt a bump. Unless the yaw rate takes that, yaw and calibration would. */
-static void allow_for_bump(const hl_channel *gyro, const hl_event *event, hl_state *state)
-{
-    hl_gaussian *belief = &state->belief;
-    const int bias = gyro->error[0];
-    const double surprise = event->value[0] - belief->x[HL_YAW_RATE] - hl_value_of(belief, bias) -
-                            state->inputs.sensed[2] * hl_value_of(belief, gyro->error[1]);
-    double variance = belief->P[HL_YAW_RATE][HL_YAW_RATE] + event->variance[0];
-    if (bias != HL_NO_STATE)
-        variance += belief->P[bias][bias] + 2 * belief->P[bias][HL_YAW_RATE];
-    if (state->inputs.model != HL_STILL && fabs(surprise) < event->value[1])
-        belief->P[HL_YAW_RATE][HL_YAW_RATE] += hl_max(hl_square(surprise) - hl_square(BUMP_SIGMAS) * variance, 0);
 }
 
 static void report(const hl_event *event, const hl_row *row, hl_report *out)
@@ -141,8 +125,6 @@ hl_status hl_step(const hl_setup *setup, const hl_state *before, double time_s, 
             obey(setup, kind, event, after);
         else if (kind >= HL_STEERING_GOAL)
             measurements[measured++] = event;
-        if (kind == HL_GYRO)
-            allow_for_bump(&setup->channel[(int)event->channel], event, after);
     }
     for (int next = 0; next < measured && status == HL_OK;)
         status = fuse(setup, measurements, measured, &next, after, reports, work);

@@ -52,6 +52,13 @@ class Filter:
     def retract(self, since_s: float, channel: Channel) -> None:
         self.events += (since_s, self.layout.order[lib.HL_RETRACT], channel.index, 0.0, 0.0, 0.0)
 
+    def overrule(self, time_s: float, kind: int, value: float) -> None:
+        """Change a setting of the core from then on, whatever it was changed to since."""
+        if value != self._inputs.get(kind, (-inf, None))[1]:
+            self.retract(time_s, self.layout.channels[self.layout.order[kind]])
+            self._inputs.pop(kind, None)
+            self.input(time_s, kind, value)
+
     def input(self, time_s: float, kind: int, value: float) -> None:
         """Change a setting of the core, but never from before its last change, which would override it."""
         changed_s, before = self._inputs.get(kind, (-inf, None))

@@ -191,7 +191,7 @@ class Layout:
         self.skids = skids
         slip_ratio = (0.05 if skids else 0.015) if settings.slip_ratio is None else settings.slip_ratio
         track_error = (1.0 if skids else 0.05) if settings.track_error is None else settings.track_error
-        side_slip_rad = radians((3.0 if skids else 0.5) if settings.side_slip_deg is None else settings.side_slip_deg)
+        side_slip_rad = radians((3.0 if skids else 1.0) if settings.side_slip_deg is None else settings.side_slip_deg)
 
         self.scale = self._size(error, "wheel_scale", "grip")
         sides = State(error / 3, "wheel_side_scale", "driving", variance_per_m=(error / 3) ** 2 / 1000)
@@ -203,10 +203,11 @@ class Layout:
         # With every wheel steered, a difference between the axles' size or slip would read as sideways motion in a turn.
         ends = State(slip_ratio, fades_in_m=settings.slip_distance_m, with_slip=0.25)
         self.setup["end_scale"] = self._state(ends, bool(sensors) and self.axle is None)
-        side_slip = State(side_slip_rad, fades_in_m=settings.side_slip_distance_m, with_slip=0.0 if skids else 0.5)
-        slides = self.model != lib.HL_DYNAMIC
-        rear_slip = self._state(side_slip, slides)
-        front_slip = self._state(side_slip, slides and self.steering_offset != NO_STATE)
+        side_slip = State(
+            side_slip_rad, fades_in_m=settings.side_slip_distance_m, heavy_past=1.5, with_slip=0.0 if skids else 0.25
+        )
+        rear_slip = self._state(side_slip)  # The dynamic model needs them too, whenever it falls back to coasting.
+        front_slip = self._state(side_slip, self.steering_offset != NO_STATE)
 
         middle_x_m = sum(wheel.x_m for wheel in rolling) / max(len(rolling), 1)
         middle_y_m = sum(wheel.y_m for wheel in rolling) / max(len(rolling), 1)

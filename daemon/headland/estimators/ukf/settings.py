@@ -16,7 +16,7 @@ class UkfSettings(EstimatorSettings, frozen=True):
     yaw_acceleration_radps2: Agility = 0.7
     slip_ratio: Fraction | None = None  # Typical; by default 0.015, and 0.05 for skid steering.
     slip_distance_m: Positive = 40.0  # How far slip stays the same.
-    side_slip_deg: Annotated[float, Meta(ge=0, le=45)] | None = None  # By default 0.5, and 3 for skid steering.
+    side_slip_deg: Annotated[float, Meta(ge=0, le=45)] | None = None  # By default 1, and 3 for skid steering.
     side_slip_distance_m: Positive = 10.0
     track_error: Annotated[float, Meta(ge=0, le=5)] | None = None  # By default 0.05, and 1 for skid steering.
     steering_offset_error_deg: Annotated[float, Meta(ge=0, le=30)] = 1.5

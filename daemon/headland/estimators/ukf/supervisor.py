@@ -124,7 +124,7 @@ class Supervisor:
         holds = self.motion.has_model_inputs() and not spinning
         if holds != self._model_holds:
             self._model_holds = holds
-            self._choose_model(now_s if holds else now_s - 1.0)
+            self._choose_model(now_s if holds else max(now_s - 1.0, self.traction.upset_s))
             if holds and layout.model == lib.HL_DYNAMIC:
                 filter_.forget(now_s, layout.accelerations[0])
 
@@ -172,7 +172,7 @@ class Supervisor:
             and not self.compasses.can_improve_yaw()
         )
         since_s = max(self.traction.upset_s - 0.1, now_s - 1.0) if upset else now_s
-        filter_.input(since_s, lib.HL_HOLD, self._unshown | parked << YAW)
+        filter_.overrule(since_s, lib.HL_HOLD, self._unshown | parked << YAW)
 
     def _fix(self, sensor: str, fix: MapFix) -> None:
         self.locator.receivers[sensor, "position"].arrived.append((fix, None))
