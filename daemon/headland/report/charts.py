@@ -16,7 +16,7 @@ Band = Literal["none", "about zero", "above zero", "about the line"]
 
 _WIDTH, _HEIGHT = 2000, 400
 _TIME_STEPS_S = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 21_600, 43_200, 86_400)
-_MOST_TIME_LABELS = 6
+_MOST_TIME_LABELS = 5
 
 
 def round_step(least: float) -> float:
@@ -47,13 +47,15 @@ def _limits(series: Series, band: Band) -> tuple[float, float]:
     sigmas = [sigma / count for *_, sigma, count in ranges]
     low, high = min(each[0] for each in ranges), max(each[1] for each in ranges)
     if band == "none":
-        means = [0.0, *(total / count for _, _, total, _, count in ranges)]
-        return min(max(low, 1.5 * min(means)), 0.0), max(min(high, 1.5 * max(means)), 0.0)
+        shown = [total / count for _, _, total, _, count in ranges]
+        shown += (_quantile((each[side] for each in ranges), 0.5) for side in (0, 1))
+        return min(max(low, 1.5 * min(shown)), 0.0), max(min(high, 1.5 * max(shown)), 0.0)
     if band == "about the line":
         margin = 2.4 * _quantile(sigmas, 0.5)
         return low - margin, high + margin
     usual = _quantile((max(-each[0], each[1]) for each in ranges), 0.97)
-    reach = 1.15 * max(usual, 2.4 * _quantile(sigmas, 0.8))
+    sigma = _quantile(sigmas, 0.8)
+    reach = 1.15 * (min(max(usual, 2.4 * sigma), 8 * sigma) if sigma else usual)
     return 0.0 if band == "above zero" else -reach, reach
 
 

@@ -19,6 +19,7 @@ from headland.report.words import (
     clock,
     counted,
     duration,
+    give_or_take,
     is_distance,
     length,
     percent,
@@ -26,6 +27,7 @@ from headland.report.words import (
 )
 
 _MOST_EVENTS = 100
+_FEWEST_PLOTTED = 5
 _LAST_DATE_S = 2.5e11
 
 
@@ -145,7 +147,7 @@ def _timeline(digest: Digest, scale: Timescale) -> Iterator[Content]:
 def _residuals(digest: Digest, scale: Timescale) -> Iterator[Content]:
     plots = []
     for (sensor, channel), residuals in sorted(digest.residuals.items()):
-        if residuals.series:
+        if len(residuals.series) >= _FEWEST_PLOTTED or residuals.rejections:
             unit, factor = channel_unit(channel)
             band: Band = "above zero" if is_distance(channel) else "about zero"
             remark = f"({unit}, as a distance)" if is_distance(channel) else f"({unit})"
@@ -154,7 +156,7 @@ def _residuals(digest: Digest, scale: Timescale) -> Iterator[Content]:
             title = f"{sensor}: {channel}"
             plots.append(scale.plot(title, remark, residuals.series, factor, band, residuals.rejections))
     if not plots:
-        yield tag("p.quiet", "The estimator tested no measurement in this drive.")
+        yield tag("p.quiet", "The estimator tested too few measurements in this drive to plot.")
         return
     yield tag("p.quiet", "Measured less predicted. About 5 % belong outside the band, and 14 % of a distance.")
     yield legend([("line", "mean"), ("spread", "extremes"), ("band", "2σ"), ("refused", "refused")])
@@ -166,7 +168,7 @@ def _calibration(digest: Digest, scale: Timescale) -> Iterator[Content]:
     for name, learnt in digest.learnt.items():
         if digest.calibration[name]:
             unit, factor = calibration_unit(name)
-            remark = f"ends at {learnt.value * factor:.4g} ± {learnt.sigma * factor:.2g} {unit}"
+            remark = f"ends at {give_or_take(learnt.value * factor, learnt.sigma * factor)} {unit}"
             title = name.rpartition("_")[0] if unit else name  # The name's own unit may not be the plot's.
             plots.append(scale.plot(title, remark, digest.calibration[name], factor, "about the line"))
     said = "What the estimator learnt, with 2σ bands. Where a band never narrows, the drive did not show that value."

@@ -1,6 +1,6 @@
 """Numbers and names as people read them."""
 
-from math import degrees
+from math import degrees, floor, inf, log10
 
 from headland.files.text import printable
 
@@ -51,6 +51,11 @@ def length(metres: float) -> str:
 
 def percent(share: float) -> str:
     return "under 0.1 %" if 0 < share < 0.001 else f"{share * 100:.1f} %".replace(".0 %", " %")
+
+
+def give_or_take(value: float, sigma: float) -> str:
+    decimals = min(max(1 - floor(log10(sigma)), 0), 6) if 0 < sigma < inf else 3
+    return f"{value:z.{decimals}f} ± {sigma:.{decimals}f}"
 
 
 def counted(count: int, noun: str, plural: str = "") -> str:

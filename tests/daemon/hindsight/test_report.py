@@ -118,11 +118,11 @@ def test_each_injected_fault_is_found_and_drawn_at_its_time(faulty, tmp_path, he
     start_x, refused_x = numbers(shown.having("dots start")[0])[0], numbers(refused)[0]
     assert (refused_x - start_x) / float(map_["data-per-m"]) == pytest.approx(9.5 + 4, abs=1)
     assert numbers(fixes)[-2] < numbers(fixes)[1]  # The rows go north, which is up.
-    assert shown.having("route slip2") and len(shown.having("band")) > 15
+    assert shown.having("route slip2") and len(shown.having("band")) > 12
 
 
 def test_a_sound_run_has_no_problem_and_no_warning():
-    config = load(robots.API2, {"sensors.gps.position_scatter_share": 0.55})  # As the simulated receiver has it.
+    config = load(robots.API2)
     trial = Trial(duration_s=40, mismatch=Mismatch(wheel_scale=1.0), devices={"compass": Device(heading_offset_deg=0)})
     assert [each for each in findings(of_the_bench(config, trial), config) if each.level != "note"] == []
 
