@@ -17,7 +17,7 @@ from headland.config.sensor import Sensor
 _NEEDS = "straights in several directions, with fixes"
 _CIRCLE = "a slow whole circle on level ground, away from steel"
 _CRAB_RAD = radians(0.3)  # A robot does not go exactly where it points.
-_VAGUEST_RAD, _LEAST_RAD = radians(8), radians(0.5)
+_VAGUEST_RAD, _LEAST_RAD = radians(10), radians(0.5)
 _WIDEST_RAD = radians(45)
 _SECTORS = 8
 _ONE_WAY = 0.9  # The length of the mean of the directions driven.
@@ -39,7 +39,8 @@ def correct_iron(samples: Samples, config: Config, tilt: Signal | None) -> dict[
 def _offset(heading: Signal, yaws: Array) -> tuple[Figure, Figure]:
     """The mean of the compass less the yaw, and its wander. `yaws` has rows of time, yaw and variance."""
     yaws = yaws[heading.covers(yaws[:, 0] - 0.5, yaws[:, 0] + 0.5)]
-    if len(yaws) < FEWEST_SAMPLES:
+    # Driving one way only, iron and a drifting fix look like an offset.
+    if len(yaws) < FEWEST_SAMPLES or abs(np.exp(1j * yaws[:, 1]).mean()) > _ONE_WAY:
         return UNKNOWN, UNKNOWN
     errors_rad = heading.at(yaws[:, 0]) - yaws[:, 1]
     middle_rad = float(np.angle(np.exp(1j * errors_rad).mean()))
@@ -47,10 +48,9 @@ def _offset(heading: Signal, yaws: Array) -> tuple[Figure, Figure]:
     fit = regress(errors_rad, [np.ones(len(yaws))])
     if (wander_rad := spread(fit.residuals)) > _WIDEST_RAD:
         return UNKNOWN, UNKNOWN
-    offset = Figure(middle_rad + fit.factors[0].value, 1.3 * fit.factors[0].sigma).widened(_CRAB_RAD)
+    # Its wander outlasts the stretches that the sigma comes from.
+    offset = Figure(middle_rad + fit.factors[0].value, 1.8 * fit.factors[0].sigma).widened(_CRAB_RAD)
     own_variance = float(np.median(yaws[:, 2]))
-    if abs(np.exp(1j * yaws[:, 1]).mean()) > _ONE_WAY:  # Iron, or a drifting fix, looks the same all the way.
-        return UNKNOWN, UNKNOWN
     white_rad = spread(np.diff(heading.values, 2)) / 6**0.5
     lasting = wander_rad**2 - own_variance - min(white_rad, wander_rad) ** 2 * 2 / 3
     if lasting <= own_variance:

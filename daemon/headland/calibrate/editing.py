@@ -22,7 +22,8 @@ def _put(tables: MutableMapping[str, Any], dotted: str, value: Any) -> None:
             tables[parent] = {}
         tables = tables[spelt(parent)]
     # Comments at a table's end are about the next table, so a new key goes before them.
-    body, tail = tables.value.body if isinstance(tables, Table) else [], []
+    body = tables.value.body if isinstance(tables, Table) else []
+    tail: list[Any] = []
     while body and isinstance(body[-1][1], Comment | Whitespace):
         tail.insert(0, body.pop())
     tables[spelt(key)] = value

@@ -88,7 +88,7 @@ class Measuring:
         by_wheels = motion.odometry.by_sides_radps or motion.odometry.by_steering_radps
         # Wheels of unequal size seem to turn with speed, and a gyro's bias with time.
         beside = Signal(motion.times_s, motion.velocity_mps.values.real), Signal(motion.times_s, motion.times_s**0)
-        found = []
+        found: list[tuple[Figure, Figure]] = []
         for name, rate in self._gyros.items():
             lag, factor = timing.compare(rate, by_wheels, motion, *beside) if by_wheels else (UNKNOWN, UNKNOWN)
             lag = lag.widened(_SLIDE_LAG_S) if lag.sigma < timing.VAGUEST_S else UNKNOWN

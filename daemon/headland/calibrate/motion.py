@@ -92,7 +92,7 @@ class Motion:
 
     def __init__(self, odometry: Odometry, turning: Signal | None, tilt: Signal | None) -> None:
         self.odometry, self.turning, self.tilt = odometry, turning, tilt
-        times_s = self.times_s = np.arange(*odometry.velocity_mps.times_s[[0, -1]] + [0, 2 * _STEP_S], _STEP_S)
+        times_s = self.times_s = odometry.velocity_mps.grid_s(_STEP_S)
         still = odometry.rolling_mps.mean(times_s, 1.0) < _STILL_MPS
         rate_radps = turning.mean(times_s, _SMOOTHING_S) if turning else np.zeros(len(times_s))
         if turning and still.sum() * _STEP_S > 1:

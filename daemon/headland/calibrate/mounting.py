@@ -25,6 +25,7 @@ _RIGHTINGS = {
     (1, 0, 0): np.array(rotation(0, -pi / 2, 0)),
     (-1, 0, 0): np.array(rotation(0, pi / 2, 0)),
 }
+_FAR_OFF = 4.0
 _NEAR_AXIS = 0.85
 _SURE_RAD, _SQUARE_RAD = 0.15, 0.35
 
@@ -90,6 +91,11 @@ def check_turns(samples: Samples, config: Config, reference: TurnReference, resu
     for kind, rates in (("gyro", samples.signals("gyro")), ("heading", heading_rates(samples))):
         for name, rate in rates.items():
             sensor, factor, what = config.sensors[name], reference.factor(rate), "yaw rate" if kind == "gyro" else kind
+            if abs(factor) > _FAR_OFF or reference.is_missed_by(rate):
+                samples.drop(kind, name)
+                how = f"reads about {abs(factor):.2g} times the turning" if factor else "hardly changes in turns"
+                result.mistakes.append(f"the {what} of sensors.{name} {how}; check its unit, its axis and its wiring")
+                continue
             if factor == 0 and not _feels_gravity(samples, name) and "magnetometer" not in sensor.roles:
                 result.lacks(f"sensors.{name}: the sign of its {what}", "turns and straights, with a second sensor")
             if factor >= 0 or name in flipped:
@@ -111,7 +117,7 @@ def check_facing(samples: Samples, config: Config, motion: Motion, result: Resul
         sensor, rows = config.sensors[name], samples.table("force", name)
         body = np.nan_to_num(rows[:, 1:]) @ mounting_of(sensor).T
         felt = Signal(rows[:, 0], body[:, 0] + 1j * body[:, 1])
-        times_s = np.arange(*motion.times_s[[0, -1]], 1.0)
+        times_s = motion.travel_m.grid_s(1.0)
         times_s = times_s[motion.comparable(times_s, felt)]
         angle_rad = _facing_rad(felt, motion, times_s) if len(times_s) >= FEWEST_SAMPLES else None
         if angle_rad is None:

@@ -72,6 +72,9 @@ class Samples:
     def flip(self, kind: str, sensor: str, wheel: str = "") -> None:
         self._tables[kind, sensor, wheel][:, 1] *= -1
 
+    def drop(self, kind: str, sensor: str, wheel: str = "") -> None:
+        del self._tables[kind, sensor, wheel]
+
     def swap(self, one: Key, other: Key) -> None:
         self._tables[one], self._tables[other] = self._tables[other], self._tables[one]
 

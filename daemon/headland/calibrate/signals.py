@@ -51,6 +51,10 @@ class Signal:
     def _gaps(self) -> Array:
         return np.concatenate([[0], np.cumsum(np.diff(self.times_s) > 0.5 + 2 * self.period_s)])
 
+    def grid_s(self, step_s: float) -> Array:
+        """Two or more even times from its start."""
+        return np.asarray(self.times_s[0] + step_s * np.arange(2 + (self.times_s[-1] - self.times_s[0]) // step_s))
+
     def at(self, times_s: Array) -> Array:
         return np.asarray(np.interp(times_s, self.times_s, self.values))
 

@@ -18,6 +18,7 @@ _CLEAR_CORRELATION, _CLEAR_LEAD = 0.6, 0.25
 _SPAN_S, _LONG_CHORD_S = 2.0, 4.0
 _MOSTLY = 0.6  # Net distance over all distance.
 _SHORTEST_M = 5.0
+_DEAD = 0.05  # As a share of what others read.
 
 
 class TurnReference:
@@ -32,9 +33,16 @@ class TurnReference:
 
     @classmethod
     def of_signal(cls, rate_radps: Signal) -> "TurnReference":
-        times_s = np.arange(*rate_radps.times_s[[0, -1]], _SPAN_S / 2)
+        times_s = rate_radps.grid_s(_SPAN_S / 2)
         times_s = times_s[rate_radps.covers(times_s - _SPAN_S, times_s + _SPAN_S)]
         return cls(times_s, rate_radps.mean(times_s, _SPAN_S), _SPAN_S)
+
+    def is_missed_by(self, rate_radps: Signal) -> bool:
+        """Whether the signal hardly stirs through clear turns."""
+        rows = rate_radps.covers(self._times_s - self._span_s, self._times_s + self._span_s)
+        if rows.sum() < FEWEST_SAMPLES or (turning_radps := self._rates_radps[rows].std()) < 3 * _TURNING_RADPS:
+            return False
+        return bool(rate_radps.mean(self._times_s[rows], self._span_s).std() < _DEAD * turning_radps)
 
     def factor(self, rate_radps: Signal) -> float:
         """Roughly what the signal reads for each true rad/s; 0 if the drive does not show it."""
@@ -86,11 +94,15 @@ def turn_reference(samples: Samples, config: Config, result: Result) -> TurnRefe
 
 def forwardness(speed_mps: Signal) -> int:
     """1 if it counts mostly up, -1 if mostly down, else 0."""
-    times_s = np.arange(*speed_mps.times_s[[0, -1]], 1.0)
+    times_s = speed_mps.grid_s(1.0)
     means_mps = speed_mps.mean(times_s, 1.0).real
     means_mps = means_mps[np.abs(means_mps) > MOVING_MPS]
     total_m = np.abs(means_mps).sum()
     return int(np.sign(means_mps.sum())) if abs(means_mps.sum()) > max(_MOSTLY * total_m, _SHORTEST_M) else 0
+
+
+def _rolled_m(speed_mps: Signal) -> float:
+    return float(np.abs(speed_mps.mean(speed_mps.grid_s(1.0), 1.0)).sum())
 
 
 def _reverse(samples: Samples, config: Config, result: Result, sensor: str, wheel: str, why: str) -> None:
@@ -107,6 +119,14 @@ def check_wheels_agree(samples: Samples, config: Config, result: Result) -> None
     """A drive is taken to go mostly forward. On the spot the sides do run opposite ways, so fixes must confirm it."""
     places = config.vehicle.places()
     speeds = {key: speed for key, speed in samples.of_wheels("wheel").items() if not places[key[1]].caster}
+    rolled_m = {key: _rolled_m(speed) for key, speed in speeds.items()}
+    for (sensor, wheel), distance_m in rolled_m.items():
+        if (most_m := max(rolled_m.values())) > 4 * _SHORTEST_M and distance_m < _DEAD * most_m:
+            result.mistakes.append(
+                f"the wheel {wheel} of sensors.{sensor} counts {distance_m:.1f} m while another counts {most_m:.0f} m; "
+                "check its encoder and its signal"
+            )
+            samples.drop("wheel", sensor, wheel)
     ways = {key: forwardness(speed) for key, speed in speeds.items()}
     if {1, -1} <= set(ways.values()) and not _spins(samples, next(iter(speeds.values()))):
         for (sensor, wheel), way in ways.items():
@@ -117,8 +137,7 @@ def check_wheels_agree(samples: Samples, config: Config, result: Result) -> None
 def _spins(samples: Samples, speed_mps: Signal) -> bool:
     """Whether the robot may have done little but turn on the spot."""
     rates = [*samples.signals("gyro").values(), *heading_rates(samples).values()]
-    times_s = np.arange(*speed_mps.times_s[[0, -1]], 1.0)
-    rolled_m = np.abs(speed_mps.mean(times_s, 1.0)).sum()
+    times_s, rolled_m = speed_mps.grid_s(1.0), _rolled_m(speed_mps)
     if (
         rates and abs(rates[0].mean(times_s, 1.0).sum()) * 1.5 < rolled_m
     ):  # No robot's wheels are 1.5 m from its middle.

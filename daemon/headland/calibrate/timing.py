@@ -26,7 +26,7 @@ def if_clear(lag: Figure) -> float:
 def compare(late: Signal, early: Signal, motion: Motion, *others: Signal) -> tuple[Figure, Figure]:
     """The lag of one signal behind another, and what `early` reads for each unit of it, beside `others`."""
     span_s = max(_SPAN_S, late.period_s, early.period_s)
-    times_s = np.arange(*motion.times_s[[0, -1]], span_s)
+    times_s = motion.travel_m.grid_s(span_s)
     times_s = times_s[motion.comparable(times_s, late)]
     if len(times_s) < FEWEST_SAMPLES:
         return UNKNOWN, UNKNOWN
@@ -41,7 +41,7 @@ def compare(late: Signal, early: Signal, motion: Motion, *others: Signal) -> tup
 
 def heading_lag(heading_rad: Signal, motion: Motion) -> Figure:
     """Against the motion's yaw. Over a second or two a compass's lasting errors cancel."""
-    times_s = np.arange(*motion.times_s[[0, -1]], max(1.0, heading_rad.period_s))
+    times_s = motion.travel_m.grid_s(max(1.0, heading_rad.period_s))
     times_s = times_s[motion.comparable(times_s, heading_rad)]
     if len(times_s) < FEWEST_SAMPLES or not motion.turning:
         return UNKNOWN

@@ -81,9 +81,7 @@ def test_new_keys_stay_out_of_the_next_table_s_comment():
 @pytest.mark.parametrize(
     "text",
     [
-        CAR.replace("\n", "\r\n")
-        .replace("track_m = 1.465", "Track_M = 1,46")
-        .replace("[sensors.gps]", "[Sensors.gps]"),
+        CAR.replace("\n", "\r\n").replace("track_m = 1.465", "Track_M = 1,46").replace("[sensors.", "[Sensors."),
         'sensors.gps = { driver = "csv", use = ["gnss"] }\nvehicle.track_m = 1\n',
         'sensors.gps.driver = "csv"\nsensors.gps.use = ["gnss"]',
         '[sensors.gps]\ndriver = "csv"\nuse = ["gnss"]\n[vehicle]\n[sensors.b]\ndriver = "csv"\nuse = ["gyro"] # end',

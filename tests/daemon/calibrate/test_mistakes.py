@@ -20,7 +20,7 @@ from headland_hil.trial import drive
 @pytest.fixture
 def miswired(plain_drive, tmp_path):
     def copy(name, **columns):
-        """Each column is replaced by (sign, another column)."""
+        """Each column is replaced by (factor, another column)."""
         folder = shutil.copytree(plain_drive, tmp_path / "drive")
         rows = list(csv.DictReader((folder / name).read_text().splitlines()))
         with (folder / name).open("w", newline="") as file:
@@ -44,6 +44,8 @@ def through_drivers(config, trial, read_as=None):
         ("wheels.csv", {"v_left": (-1, "v_left")}, ["the wheel left"]),
         ("wheels.csv", {"v_left": (-1, "v_left"), "v_right": (-1, "v_right")}, ["wheel left", "wheel right"]),
         ("wheels.csv", {"v_left": (1, "v_right"), "v_right": (1, "v_left")}, ["swapped"]),
+        ("imu.csv", {"gz": (0, "gz")}, ["yaw rate of sensors.imu hardly changes"]),
+        ("imu.csv", {"gz": (57.3, "gz")}, ["times the turning"]),
         ("heading.csv", {"yaw_rad": (-1, "yaw_rad")}, ["heading of sensors.compass runs the wrong way"]),
         ("imu.csv", {"gz": (-1, "gz")}, ["yaw rate of sensors.imu runs the wrong way"]),
     ],
@@ -54,6 +56,13 @@ def test_miswiring_is_named_and_the_rest_is_still_measured(bench, miswired, name
     assert all(word in mistake for word, mistake in zip(words, result.mistakes, strict=True))
     assert bench.found(result)["vehicle.wheel_scale"].value == pytest.approx(1, abs=0.003)
     assert bench.found(result)["vehicle.track_m"].value == pytest.approx(0.6, abs=0.02)
+
+
+def test_a_dead_wheel_and_a_wrong_unit_are_not_taken_for_wheel_size(bench, miswired):
+    result = bench.study(miswired("wheels.csv", v_left=(0, "v_left"), v_right=(3.6, "v_right")), bench.robot())
+    assert "the wheel left" in result.mistakes[0]
+    assert "goes 0.278 m for each metre" in result.mistakes[1]
+    assert not {"vehicle.wheel_scale", "vehicle.track_m"} & result.changes().keys()
 
 
 @pytest.mark.parametrize("without", [[], ["gps"]], ids=["by fixes", "outvoted"])
@@ -87,12 +96,8 @@ def test_an_imu_s_mounting_is_found(bench, angles_deg):
 
 
 def test_a_reversed_motor_and_a_backward_radar_are_mended_in_the_file(bench):
-    reversed_motor = load(robots.API2, {"sensors.drive.wheels.rl.reverse": True})
     trial = bench.trial(duration_s=50, devices={"radar": Device(rotation_deg=(0, 0, 180))})
     config = load(robots.API2)
-    result = through_drivers(reversed_motor, trial)
-    assert "sensors.drive.wheels.rl.reverse" not in result.changes()
-    assert result.changes()["sensors.radar.rotation_deg"] == [0, 0, 180]
 
     def backwards(reading):
         name, each = reading
@@ -102,8 +107,9 @@ def test_a_reversed_motor_and_a_backward_radar_are_mended_in_the_file(bench):
     states = list(drive(config, trial))
     ticks = [(state.time_s, [*map(backwards, read)]) for state, read in virtual.readings(config, trial, states, 0)]
     text = edited(config, calibrate(lambda: ticks, config).changes())
-    wheels = parse(text, folder=config.folder).sensors["drive"].settings.wheels
-    assert [name for name, wheel in wheels.items() if wheel.reverse] == ["rl"]
+    sensors = parse(text, folder=config.folder).sensors
+    assert [name for name, wheel in sensors["drive"].settings.wheels.items() if wheel.reverse] == ["rl"]
+    assert sensors["radar"].fusing.rotation_deg == (0, 0, 180)
 
 
 def with_magnetometer(**keys):
