@@ -13,8 +13,8 @@ hl_setup noiseless_robot(void)
 {
     hl_setup s = {
         .states = STATES, .process_states = SCALE, .acceleration = {AHEAD, LEFT, TURN}, .stiffness = STIFFNESS,
-        .side_scale = NONE, .track = NONE, .slip = SLIP, .units = {{SCALE, SLIP}, {NONE, NONE}}, .axle_channel = -1,
-        .wheel_count = 4, .channel_count = CHANNELS, .longest_step_s = 0.02,
+        .side_scale = NONE, .end_scale = NONE, .track = NONE, .slip = SLIP, .units = {{SCALE, SLIP}, {NONE, NONE}},
+        .axle_channel = -1, .wheel_count = 4, .channel_count = CHANNELS, .longest_step_s = 0.02,
         .largest_variance = {1e10, 1e10, 0.36, 400, 25, 4},
         .mass_kg = 226.5, .inertia_kgm2 = 95, .cornering_n = 40, .cornering_ns_per_m = 4000, .servo_radps = 16,
     };

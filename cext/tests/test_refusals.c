@@ -73,7 +73,7 @@ TEST(every_index_of_a_set_up_is_checked)
                             &s->track, &s->slip, &s->units[1][1], &s->axle_channel, &s->wheel_count, &s->channel_count,
                             &s->wheel[3].scale, &s->wheel[3].slip, &s->wheel[3].angle_offset, &s->wheel[3].side_slip,
                             &s->channel[ROW].kind, &s->channel[WHEEL].wheel, &s->channel[FIX].error[2],
-                            &s->channel[COMPASS].deviation};
+                            &s->channel[COMPASS].deviation, &s->end_scale};
     for (int i = 0; i < 2 * COUNT(indices); i++) {
         *s = robot(), *indices[i / 2] = i % 2 ? -2 : HL_CHANNELS + 1;
         CHECK(hl_start(h, 0, HL_KINEMATIC, variances) == HL_BAD_ARGUMENT);

@@ -140,7 +140,7 @@ def robot_setup():
         channel(lib.HL_MAP_VELOCITY, at_m=ANTENNA_M),
         channel(lib.HL_POSITION, [EAST, NORTH, LATENCY], ANTENNA_M, lasting_share=LASTING_SHARE),
     ]
-    return dict.fromkeys(("stiffness", "side_scale", "track", "slip"), NONE) | {
+    return dict.fromkeys(("stiffness", "side_scale", "end_scale", "track", "slip"), NONE) | {
         "states": STATES,
         "process_states": TURN + 1,
         "acceleration": [AHEAD, LEFT, TURN],
