@@ -155,7 +155,9 @@ static reset reset_between(const hl_setup *setup, const hl_gaussian *before, con
     const double moved = (x * x * yy - 2 * x * y * xy + y * y * xx) / (xx * yy - xy * xy);
     const double turned = yaw * yaw / before->P[HL_YAW][HL_YAW];
     const double limit = hl_square(is_aided(setup, before) ? EXPECTED_SIGMAS : BRIDGED_SIGMAS);
-    const uint32_t turns = fabs(yaw) < BRIDGED_YAW_RAD && turned < limit;
+    /* A reset onto a bad fix is soon undone by another, whose doubt then makes hindsight the less sure of the two. */
+    const int stands = after->P[HL_X][HL_X] + after->P[HL_Y][HL_Y] < 2 * (xx + yy);
+    const uint32_t turns = stands && fabs(yaw) < BRIDGED_YAW_RAD && turned < limit;
     return (reset){{x, y, yaw}, {moved, moved, turned}, (turns && moved < limit ? POSITION : 0) | turns << HL_YAW};
 }
 
