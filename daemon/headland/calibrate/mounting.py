@@ -91,7 +91,10 @@ def check_turns(samples: Samples, config: Config, reference: TurnReference, resu
     for kind, rates in (("gyro", samples.signals("gyro")), ("heading", heading_rates(samples))):
         for name, rate in rates.items():
             sensor, factor, what = config.sensors[name], reference.factor(rate), "yaw rate" if kind == "gyro" else kind
-            if abs(factor) > _FAR_OFF or reference.is_missed_by(rate):
+            is_useless = abs(factor) > _FAR_OFF or reference.is_missed_by(rate)
+            if (is_useless or factor < 0) and kind == "gyro" and "tilt" not in sensor.roles:
+                samples.drop("tilt", name)  # It was worked out with this yaw rate.
+            if is_useless:
                 samples.drop(kind, name)
                 how = f"reads about {abs(factor):.2g} times the turning" if factor else "hardly changes in turns"
                 result.mistakes.append(f"the {what} of sensors.{name} {how}; check its unit, its axis and its wiring")

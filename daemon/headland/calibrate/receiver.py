@@ -70,7 +70,8 @@ def check_position_noise(fit: PathFit | None, fixes: Fixes, sensor: Sensor, resu
     if seen_whole or (changed and is_clear(time)):
         result.judge_noise(f"{table}.position_error_time_s", fusing.position_error_time_s, time)
     else:
-        result.lacks(f"{table}.position_error_time_s", LONG_DRIVE)
+        needs = LONG_DRIVE if fit.driven_s < _LONG_S else "dead reckoning that drifts less than the fixes do"
+        result.lacks(f"{table}.position_error_time_s", needs)
     # The scatter is seen even where the lasting error is not, so it is a share of the sigma that will be in force.
     scatter, in_force = fit.figures["scatter"], fit.position_noise.value if changed else 1.0
     share = Figure(min(max(scatter.value / in_force, _LEAST_SHARE), 1.0), scatter.sigma / in_force)

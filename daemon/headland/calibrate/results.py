@@ -10,6 +10,7 @@ from headland.calibrate.fitting import Figure
 Verdict = Literal["change", "agrees", "noted"]
 _SURE_SIGMAS = 2.0
 _NOISE_FACTOR = 1.3  # A noise level that is off by less does no harm.
+_SURE_NOISE_SIGMAS = 2.5  # There are many noise levels, so chance has many tries.
 _VAGUEST_NOISE = 0.5  # As a share of itself.
 
 
@@ -64,7 +65,7 @@ class Result(msgspec.Struct):
             self.note(key, configured, found, words or "left as it is, since another day may be worse")
             return False
         factor = abs(log(found.value / max(configured, 1e-12)))
-        changed = factor > max(log(_NOISE_FACTOR), _SURE_SIGMAS * found.sigma / found.value)
+        changed = factor > max(log(_NOISE_FACTOR), _SURE_NOISE_SIGMAS * found.sigma / found.value)
         return self._add(key, configured, found, changed, "")
 
     def _add(self, key: str, configured: float, found: Figure, changed: bool, words: str) -> bool:

@@ -73,7 +73,7 @@ class Samples:
         self._tables[kind, sensor, wheel][:, 1] *= -1
 
     def drop(self, kind: str, sensor: str, wheel: str = "") -> None:
-        del self._tables[kind, sensor, wheel]
+        self._tables.pop((kind, sensor, wheel), None)
 
     def swap(self, one: Key, other: Key) -> None:
         self._tables[one], self._tables[other] = self._tables[other], self._tables[one]

@@ -65,7 +65,7 @@ def check_scale(sensor: Sensor, key: str, what: str, reads: Figure, needs: str, 
         result.lacks(name, needs)
         return
     result.note(name, 1.0, reads, "reading over truth; the estimator learns it")
-    if differs(reads, 1.0, 2 * allowed):
+    if differs(reads, 1.0, max(2 * allowed, 2 * _LEAST_SCALE)):
         error = min(rounded(Figure(abs(reads.value - 1), reads.sigma))[0], 1.0)
         result.change(f"sensors.{sensor.name}.{key}", allowed, error, "so that the estimator can learn the scale")
 

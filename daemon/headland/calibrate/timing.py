@@ -120,6 +120,6 @@ class Latencies:
             error_s = rounded(Figure(hypot(found.sigma, 0.0 if changed else found.value - configured_s), found.sigma))[
                 0
             ]
-            if changed or not 0.5 < error_s / max(fusing.latency_sigma_s(), 1e-3) < 2:
+            if changed or error_s < fusing.latency_sigma_s() / 2:
                 words = "how far the estimator may go on adjusting latency_s"
                 result.change(f"{table}.latency_error_s", round(fusing.latency_sigma_s(), 4), error_s, words)

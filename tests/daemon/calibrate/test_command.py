@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import time
 import tomllib
 
 import pytest
@@ -10,7 +11,12 @@ import pytest
 from headland.calibrate.editing import edited
 from headland.cli import main
 from headland.config import load, parse
-from headland_hil import robots
+from headland.pipeline import Pipeline
+from headland.recording.format import named_files
+from headland.recording.recorder import Recorder
+from headland_hil import robots, virtual
+from headland_hil.plant.robot import Mismatch
+from headland_hil.trial import drive
 
 CAR = """\
 # Only what a tape measure gives.
@@ -57,6 +63,23 @@ def test_it_prints_changes_and_writes_them_beside_the_comments(plain_drive, conf
     assert [finding["key"] for finding in again["findings"] if finding["verdict"] == "change"] == []
 
 
+def test_a_recording_brings_its_own_configuration(bench, tmp_path):
+    config = load(robots.FOLDER / "odrive-rover.toml", {"record.directory": str(tmp_path / "recordings")})
+    trial = bench.trial(duration_s=45, mismatch=Mismatch(wheel_scale=1.04, wheel_spread=0.0))
+    pipeline, recorder = Pipeline(config), Recorder()
+    recorder.begin(config, named_files(config), pipeline)
+    for state, records in virtual.traffic(config, trial, drive(config, trial), 0):
+        for link_key, record in records:
+            pipeline.feed(link_key, record)
+        recorder.records += records
+        recorder.ticked(float(state.time_s), pipeline.tick(float(state.time_s)), pipeline)
+        while not recorder.idle:
+            time.sleep(0.0005)
+    recorder.close(60)
+    assert main(["calibrate", str(tmp_path / "recordings"), "--out", str(tmp_path / "new.toml")]) == 0
+    assert load(tmp_path / "new.toml").vehicle.wheel_scale == pytest.approx(1.04, abs=0.003)
+
+
 def test_it_refuses_to_replace_the_configuration_or_to_guess_one(plain_drive, config_file, capsys):
     assert main(["calibrate", str(plain_drive), "--config", str(config_file), "--out", str(config_file)]) == 2
     assert "one of the inputs" in capsys.readouterr().err
@@ -94,14 +117,14 @@ def test_any_layout_can_be_edited(text):
     assert tomllib.loads(changed)
 
 
-def real(bench, data_dir, vehicle, drive):
-    result = bench.study(data_dir / "drives" / vehicle / drive, load(robots.FOLDER / "drives" / f"{vehicle}.toml"))
+def real(bench, data_dir, vehicle, name):
+    result = bench.study(data_dir / "drives" / vehicle / name, load(robots.FOLDER / "drives" / f"{vehicle}.toml"))
     assert not result.mistakes
     assert not [key for key in result.changes() if key.endswith("rotation_deg") and "compass" not in key]
     return bench.found(result)
 
 
-def test_the_real_car_from_geometry_alone_beats_the_tuned_peer(data_dir, tmp_path, capsys):
+def test_the_real_car_from_geometry_alone_beats_the_tuned_peer(data_dir, tmp_path):
     given, out = tmp_path / "car.toml", tmp_path / "calibrated.toml"
     given.write_text(CAR)
     assert main(["calibrate", str(data_dir / "drives/car/compiegne"), "--config", str(given), "--out", str(out)]) == 0
