@@ -10,6 +10,7 @@ from headland_hal.measurements import FixQuality, GnssFix
 _TYPICAL_M: dict[FixQuality, float] = {"single": 2.0, "differential": 1.0, "rtk_float": 0.5, "rtk_fixed": 0.015}
 _LEAST_M: dict[FixQuality, float] = {"single": 0.5, "differential": 0.2, "rtk_float": 0.2, "rtk_fixed": 0.007}
 _TYPICAL_MPS: dict[FixQuality, float] = {"single": 0.15, "differential": 0.1, "rtk_float": 0.05, "rtk_fixed": 0.04}
+_USUAL_HDOP = 1.8
 _CLOCK_DRIFT = 2e-4  # More than two crystals differ by.
 _SUSPECT_DELAY_S = 0.5
 _RESYNC_AFTER_S = 2.0
@@ -49,7 +50,8 @@ def position_sigmas_m(fix: GnssFix, fusing: Fusing) -> tuple[float, float]:
     if configured_m is None and fix.sigma_e_m is not None and fix.sigma_n_m is not None:
         least_m = _LEAST_M[fix.quality]
         return max(fix.sigma_e_m, least_m), max(fix.sigma_n_m, least_m)
-    sigma_m = (_TYPICAL_M[fix.quality] if configured_m is None else configured_m) * max(fix.hdop or 1.0, 1.0)
+    unknown_hdop = _USUAL_HDOP if configured_m is None and fix.quality != "rtk_fixed" else 1.0
+    sigma_m = (_TYPICAL_M[fix.quality] if configured_m is None else configured_m) * max(fix.hdop or unknown_hdop, 1.0)
     return sigma_m, sigma_m
 
 

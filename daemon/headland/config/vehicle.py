@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from msgspec import Meta
+from msgspec import Meta, field
 
 from headland.config.types import Fraction, Length, NonNegative, Offset, Point, Positive, Table
 from headland_hal.measurements import CENTER, LEFT, RIGHT
@@ -41,7 +41,7 @@ class Vehicle(Table, frozen=True):
     wheel_radius_m: Length | None = None
     track_m: Length | None = None
     wheelbase_m: Length | None = None
-    wheels: dict[str, Wheel] = {}  # Added to the preset's; one of the same name replaces it.
+    wheels: dict[str, Wheel] = field(default_factory=dict)  # Added to the preset's, or in place of one.
     reference_m: Point = (0.0, 0.0, 0.0)  # The point whose pose and velocity are published.
     wheel_scale: Annotated[float, Meta(ge=0.5, le=2)] = 1.0  # True distance for each metre that the wheels report.
     steering_servo_radps: Annotated[float, Meta(ge=0.5, le=200)] = 16.0  # Critically damped.

@@ -115,7 +115,7 @@ class Aligner:
             if worst > 1 and not rough:
                 pairs = [pair for pair, misfit in zip(pairs, misfits, strict=True) if misfit < 0.8 * worst]
                 continue
-            if not (abs(similarity) > 0.1 if rough else 0.5 < abs(similarity) < 1.5):
+            if not (abs(similarity) > 1e-6 if rough else 0.5 < abs(similarity) < 1.5):
                 return None
             # The lasting error tilts the line of fixes by as much as it changes from one end to the other.
             changed = 2 * (1 - exp(-(pairs[-1][0] - pairs[0][0]) / self._error_time_s))

@@ -48,6 +48,8 @@ class Direction:
         filter_.input(now_s - REACH_S, lib.HL_DIRECTION, motion.direction)
 
     def _turn(self, time_s: float, direction: float) -> None:
+        if direction != self._motion.direction:
+            self._locator.forget_path()
         self._motion.direction, self._reversed_m, self._was_contrary = direction, 0.0, False
         self._filter.input(time_s, lib.HL_DIRECTION, direction)
 

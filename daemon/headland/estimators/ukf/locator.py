@@ -27,6 +27,7 @@ _CONFIRM_PRECISE_S = 0.7
 _CONFIRM_S = 4.0
 _DOUBT_AFTER_S = 0.9
 _EXPLAINED_SIGMAS = 2.5
+_SHARPEST_TURN_RAD = 2.0
 _JUMP_M = 0.1  # A correction after an outage is counted as a reset from this size.
 _RECALLED_YAW_RAD = 0.1
 _SMOOTHED_ABOVE_M = 0.15
@@ -55,7 +56,7 @@ class Locator:
         self.aided_s = self.precise_s = self._yaw_set_s = -inf
         self.jumped = False
         self.doubt_m = 0j
-        self.has_speed = False
+        self.has_speed = self.feels_turns = False
         self.recalled: tuple[complex, float, float] | None = None  # Place, yaw and its sigma before a restart.
         self._fixed: list[tuple[Receiver, MapFix]] = []
         self._leap_m = 0j  # The last jump that nothing explained.
@@ -80,6 +81,11 @@ class Locator:
         self._set_position(time_s, at_m, max(sigma_m, _LEAST_SIGMA_M))
         self.forget_fixes()
 
+    def forget_path(self) -> None:
+        """The dead-reckoned path has been wrong, so fixes must not be matched against it."""
+        for receiver in self.receivers.values():
+            receiver.aligner.clear()
+
     def start_here(self, time_s: float) -> None:
         """With no sensor of position or heading, the map is where the robot stood when it was first heard."""
         self.place(time_s, 0j, 0.0, 0.0, 0.0)
@@ -92,8 +98,7 @@ class Locator:
             and self._filter.now_s - self._yaw_set_s > 2 * AIDED_FOR_S
         ):
             self.yaw_lost = True
-            for receiver in self.receivers.values():
-                receiver.aligner.clear()
+            self.forget_path()
 
     def forget_fixes(self) -> None:
         self.doubt_m = 0j
@@ -132,6 +137,8 @@ class Locator:
                     self._dispute(receiver, fix, offset_m, max(report.sigma))
                 receiver.aligner.add(fix.time_s, reckoned_m, complex(fix.x_m, fix.y_m), _sigma_m(fix))
                 self._check_against_path(receiver, fix)
+                if not self.feels_turns:
+                    self._turn_to_course(receiver)
             elif report.accepted_s > receiver.accepted_s:  # One of several in this tick, or merged with another.
                 self._accept(receiver, fix, 0j)
         self._fixed.clear()
@@ -148,11 +155,11 @@ class Locator:
                 and not self._is_outvoted(receiver)
             ):
                 return dispute.offset_m
-        receiver = self.latest()
-        if receiver and receiver.fix:  # So may fixes that have crept away, when the filter blames them for it.
-            error = complex(*map(self._filter.value, receiver.position.errors))
+        latest = self.latest()
+        if latest and latest.fix:  # So may fixes that have crept away, when the filter blames them for it.
+            error = complex(*map(self._filter.value, latest.position.errors))
             if abs(error) > _EXPLAINED_SIGMAS:
-                return error * (1 - _EXPLAINED_SIGMAS / abs(error)) * _sigma_m(receiver.fix)
+                return error * (1 - _EXPLAINED_SIGMAS / abs(error)) * _sigma_m(latest.fix)
         return 0j
 
     def _submit(self, receiver: Receiver, fix: MapFix, velocity: MapVelocity | None) -> None:
@@ -286,13 +293,30 @@ class Locator:
             if found := self._yaw_from_path(receiver, fix, patient=True):
                 self.set_yaw(fix.time_s, *found)
                 self._start_from(receiver, fix)
-        elif doubted and (fit := receiver.aligner.fit()) and fit.sigma_rad < _GOOD_YAW_RAD:
+        elif doubted and self.feels_turns and (fit := receiver.aligner.fit()) and fit.sigma_rad < _GOOD_YAW_RAD:
             long_astray = fix.time_s - receiver.explained_s > 2 * self._reset_after_s
             # Multipath that creeps sideways also turns the path, so it does not overrule a compass at once.
             backed = any(self._filter.report(compass).accepted_s > fix.time_s - 1 for compass in self._compasses)
             limit_rad = (_REVERSED_YAW_RAD if backed else _WRONG_YAW_RAD) + 3 * fit.sigma_rad
             if long_astray or abs(self._yaw_error_rad(fit)) > limit_rad:
                 self._reset(receiver, fix, Dispute(fix.time_s, plausible=True))
+
+    def _turn_to_course(self, receiver: Receiver) -> None:
+        """With nothing that feels a turn, a course that is rejected is a turn sharper than the model allows."""
+        filter_, course = self._filter, receiver.course
+        if (
+            not (course and receiver.velocity and filter_.layout.axle)
+            or abs(course.velocity_mps) < 5 * course.sigma_mps
+        ):
+            return
+        if filter_.report(receiver.position if course.span_s else receiver.velocity).test_ratio <= 1:
+            return
+        turn_rad = cmath.phase(course.velocity_mps / cmath.rect(filter_.output[VX] or 1.0, filter_.output[YAW]))
+        steady = self._track.variation(course.time_s - AIDED_FOR_S)[0] < abs(course.velocity_mps) / 2
+        if steady and abs(turn_rad) < _SHARPEST_TURN_RAD:  # Else it is a reversal.
+            since_s = course.time_s - (course.span_s or receiver.velocity.period_s) / 2
+            filter_.loosen(since_s, YAW, min(abs(turn_rad), LARGEST_YAW_SIGMA_RAD / 1.5))
+            filter_.loosen(since_s, YAW_RATE, abs(turn_rad))
 
     def _yaw_error_rad(self, fit: Fit) -> float:
         return wrap(self._filter.output[YAW] - self._track.at(inf).yaw_rad - fit.turn_rad)
@@ -335,7 +359,7 @@ class Locator:
 
     def _reset(self, receiver: Receiver, fix: MapFix, dispute: Dispute) -> None:
         """Whatever let the position stray is in doubt too: most often the yaw."""
-        filter_, fit = self._filter, receiver.aligner.fit()
+        filter_, fit = self._filter, receiver.aligner.fit() if self.feels_turns else None
         if fit and fit.sigma_rad < _ROUGH_YAW_RAD / 2 and abs(self._yaw_error_rad(fit)) > 3 * fit.sigma_rad:
             self.set_yaw(fix.time_s, self._track.at(fix.time_s).yaw_rad + fit.turn_rad, 2 * fit.sigma_rad)
             for compass in self._compasses:

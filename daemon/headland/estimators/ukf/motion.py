@@ -56,6 +56,12 @@ class Motion:
             if layout.wheels[index]["bears"]
         )
 
+    def feels_turns(self) -> bool:
+        now_s = self._filter.now_s
+        sides_m = {self._wheels[channel.wheel].y_m for channel in self.wheel_speeds if channel.is_used(now_s)}
+        steers = any(now_s - _STEERING_LIFE_S < time_s < inf for time_s in self.steered_s)
+        return len(sides_m) > 1 or steers or any(gyro.is_used(now_s) for gyro in self.gyros)
+
     def rim_velocity_mps(self) -> tuple[float, float]:
         """The mean of what the driven wheels say, in body axes."""
         ahead_mps = left_mps = 0.0

@@ -97,12 +97,12 @@ class Supervisor:
         motion, locator = self.motion, self.locator
         statements = self._witnesses.statements()
         if statements and self._jury.hear(statements):
-            for receiver in locator.receivers.values():
-                receiver.aligner.clear()
+            locator.forget_path()
         self._check_model(now_s)
         locator.has_speed = any(channel.is_used(now_s) for channel in motion.wheel_speeds + motion.ground_speeds)
         locator.watch_yaw()
         has_heading = any(channel.is_used(now_s) for channel in self.compasses.channels)
+        locator.feels_turns = has_heading or motion.feels_turns()
         self._seen_moving = self._is_seen_moving(now_s)
         self.compasses.review(self.track.at(now_s).travel_m)
         self._direction.follow(step_s, has_heading, self.standstill.still)

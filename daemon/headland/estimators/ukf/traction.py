@@ -88,6 +88,8 @@ class Traction:
             implied = slip - error[0] / abs(rim_mps)
             if not _LEAST_SLIP < implied < _MOST_SLIP:
                 continue
+            if implied > _PLAIN_FIX_SLIP * self._largest_slip_sigma() and slip > self._largest_slip_sigma():
+                continue
             # A robot that has run into something, or come free, cannot wait for a second sample.
             urgent = max(slip, implied) > _SPINNING and channel.kind != lib.HL_POSITION and self.has_quick_reference()
             for evidence in self._evidence:
