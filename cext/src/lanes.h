@@ -21,9 +21,6 @@
 typedef double hl_pack __attribute__((vector_size(8 * HL_PACK_SIZE), aligned(8), may_alias));
 #define HL_PACK(first) (*(hl_pack *)&(first))
 #define HL_EACH_PACK(j, from, to) for (int j = (from); j < (to); j += HL_PACK_SIZE)
-typedef double hl_quad __attribute__((vector_size(32), aligned(8), may_alias));
-#define HL_QUAD(first) (*(hl_quad *)&(first))
-#define HL_CONST_QUAD(first) (*(const hl_quad *)&(first))
 
 #define HL_TAU 6.283185307179586
 

@@ -172,7 +172,7 @@ HL_VECTORISED int hl_measure(const hl_setup *setup, const hl_state *state, const
     const int count = channel->kind == HL_POSITION || channel->kind == HL_MAP_VELOCITY ? 2 : 1;
     for (int i = 0; i < 2; i++) {
         rows[i].value = event->value[i], rows[i].variance = event->variance[i];
-        rows[i].gate = channel->gate, rows[i].huber = channel->huber, rows[i].frozen = inputs->held;
+        rows[i].gate = channel->gate, rows[i].huber = channel->huber;
         rows[i].least = 0, rows[i].is_angle = 0, rows[i].leads_pair = i + 1 < count;
     }
     switch (channel->kind) {

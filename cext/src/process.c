@@ -89,9 +89,9 @@ static inline void add_motion_noise(const hl_setup *setup, int model, double res
             kick[HL_VX] += belief->x[HL_VY] * kick[HL_YAW];
             kick[HL_VY] -= belief->x[HL_VX] * kick[HL_YAW];
         }
-        const hl_quad low = {kick[0], kick[1], kick[2], kick[3]}, high = {kick[4], kick[5]};
         for (int i = 0; i < HL_MOTION; i++)
-            HL_QUAD(belief->P[i][0]) += kick[i] * low, HL_QUAD(belief->P[i][4]) += kick[i] * high;
+            HL_EACH_PACK(j, 0, HL_MOTION)
+                HL_PACK(belief->P[i][j]) += kick[i] * HL_PACK(kick[j]);
     }
 }
 

@@ -20,8 +20,8 @@ typedef double matrix[HL_STATES][HL_STATES];
 
 static inline void add_row(int n, double to[], double factor, const double row[])
 {
-    for (int j = 0; j < n; j += 4)
-        HL_QUAD(to[j]) += factor * HL_CONST_QUAD(row[j]);
+    HL_EACH_PACK(j, 0, n)
+        HL_PACK(to[j]) += factor * HL_PACK(row[j]);
 }
 
 /* rows = inverse(covariance) * rows, by elimination. A dependent state gets zeros. */

@@ -13,10 +13,9 @@ HL_VECTORISED void hl_copy_state(const hl_setup *setup, const hl_state *from, in
     to->belief.n = states;
     memcpy(to->belief.x, from->belief.x, sizeof to->belief.x);
     for (int j = 0; j < states; j += 8) {
-        for (int i = 0; i < states; i++) {
-            HL_QUAD(to->belief.P[i][j]) = HL_CONST_QUAD(from->belief.P[i][j]);
-            HL_QUAD(to->belief.P[i][j + 4]) = HL_CONST_QUAD(from->belief.P[i][j + 4]);
-        }
+        for (int i = 0; i < states; i++)
+            HL_EACH_PACK(k, 0, 8)
+                HL_PACK(to->belief.P[i][j + k]) = HL_PACK(from->belief.P[i][j + k]);
     }
 }
 
@@ -91,7 +90,7 @@ static hl_status fuse(const hl_setup *setup, const hl_event *const measurements[
         rows += added;
     }
     if (rows)
-        status = hl_ukf_correct(&state->belief, &work->points, work->rows, rows);
+        status = hl_ukf_correct(&state->belief, &work->points, work->rows, rows, state->inputs.held);
     for (int r = 0; r < rows; r++)
         if (event_of[r])
             report(event_of[r], &work->rows[r], &reports[(int)event_of[r]->channel]);

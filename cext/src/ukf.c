@@ -267,7 +267,8 @@ static inline void shrink(hl_gaussian *belief, double shares[][HL_STATES], int c
     }
 }
 
-HL_VECTORISED hl_status hl_ukf_correct(hl_gaussian *belief, const hl_points *points, hl_row rows[], int count)
+HL_VECTORISED hl_status hl_ukf_correct(hl_gaussian *belief, const hl_points *points, hl_row rows[], int count,
+                                       uint32_t frozen)
 {
     if (count < 1 || count > HL_ROWS || rows[count - 1].leads_pair || points->columns != belief->n)
         return HL_BAD_ARGUMENT;
@@ -296,7 +297,7 @@ HL_VECTORISED hl_status hl_ukf_correct(hl_gaussian *belief, const hl_points *poi
 
     double shares[HL_ROWS][HL_STATES], moves[HL_STATES];
     for (int i = 0; i < padded(belief->n); i++)
-        moves[i] = !(rows[0].frozen >> i & 1);
+        moves[i] = !(frozen >> i & 1);
     move_mean(belief, &z, &taken, moves, shares);
     shrink(belief, shares, taken.count, moves);
     return HL_OK;

@@ -36,10 +36,9 @@ typedef struct {
     double predicted[HL_LANES];
     double value;
     double variance;
-    double gate;     /* In sigmas: past it the row is rejected. */
-    double least;    /* An innovation smaller than this is never rejected. */
-    double huber;    /* In sigmas: past it the row loses weight. */
-    uint32_t frozen; /* A bit for each state that this row must not move. Their uncertainty still counts. */
+    double gate;  /* In sigmas: past it the row is rejected. */
+    double least; /* An innovation smaller than this is never rejected. */
+    double huber; /* In sigmas: past it the row loses weight. */
     int is_angle;
     int leads_pair; /* This row and the next are gated and weighted as one. */
 
@@ -56,7 +55,8 @@ hl_status hl_ukf_draw(const hl_gaussian *belief, int columns, hl_points *points)
 void hl_ukf_predict(hl_gaussian *belief, const hl_points *points, int moving, double moved[][HL_LANES],
                     const double decay[]);
 
-/* Fuse up to HL_ROWS rows, predicted from points drawn for all states. Each is tested against those before it. */
-hl_status hl_ukf_correct(hl_gaussian *belief, const hl_points *points, hl_row rows[], int count);
+/* Fuse up to HL_ROWS rows, predicted from points drawn for all states. Each is tested against those before it.
+ * `frozen` has a bit for each state that must not move. Their uncertainty still counts. */
+hl_status hl_ukf_correct(hl_gaussian *belief, const hl_points *points, hl_row rows[], int count, uint32_t frozen);
 
 #endif

@@ -13,8 +13,8 @@ static inline void shear(hl_gaussian *belief, int velocity, int state, double fa
         return;
     double *row = belief->P[velocity];
     belief->x[velocity] += factor * belief->x[state];
-    for (int j = 0; j < belief->n; j += 4)
-        HL_QUAD(row[j]) += factor * HL_QUAD(belief->P[state][j]);
+    HL_EACH_PACK(j, 0, belief->n)
+        HL_PACK(row[j]) += factor * HL_PACK(belief->P[state][j]);
     row[velocity] += factor * row[state];
     for (int j = 0; j < belief->n; j++)
         belief->P[j][velocity] = row[j];

@@ -26,7 +26,7 @@ static inline void measure(int n, double variance, const double readings[], hl_w
         HL_EACH_PACK(k, 0, work->points.lanes)
             HL_PACK(row->predicted[k]) = HL_PACK(work->points.at[state][k]);
         row->value = readings[r], row->variance = variance, row->gate = GATE_SIGMAS, row->huber = HUBER_SIGMAS;
-        row->least = row->frozen = row->leads_pair = 0, row->is_angle = state == HL_YAW;
+        row->least = row->leads_pair = 0, row->is_angle = state == HL_YAW;
     }
 }
 
@@ -48,7 +48,7 @@ HL_VECTORISED hl_status hl_yardstick(hl_gaussian *belief, double step_s, double 
         if ((status = hl_ukf_draw(belief, belief->n, &work->points)) != HL_OK)
             break;
         measure(belief->n, variance, readings, work);
-        status = hl_ukf_correct(belief, &work->points, work->rows, HL_YARDSTICK_ROWS);
+        status = hl_ukf_correct(belief, &work->points, work->rows, HL_YARDSTICK_ROWS, 0);
     }
     return status;
 }

@@ -109,10 +109,10 @@ static void check_linear_update(int n, int m, uint32_t frozen)
             H[r][i] = uniform(-1, 1);
         const double value = uniform(-3, 3), variance = uniform(0.1, 2);
         map_linearly(H[r], n, direct_row(r, 0, value, variance)->predicted);
-        rows[r].frozen = frozen, rows[r].leads_pair = r % 3 == 1 && r + 1 < m;
+        rows[r].leads_pair = r % 3 == 1 && r + 1 < m;
     }
     const hl_gaussian expected = textbook_update(&belief, H, m, frozen);
-    CHECK(hl_ukf_correct(&belief, &points, rows, m) == HL_OK);
+    CHECK(hl_ukf_correct(&belief, &points, rows, m, frozen) == HL_OK);
     check_same(&belief, &expected, 1e-10);
 }
 
@@ -162,7 +162,7 @@ TEST(a_linear_prediction_is_kalmans_at_every_size)
 TEST(prior_1_and_noise_1_give_a_half)
 {
     hl_gaussian belief = unit_prior(0);
-    CHECK(hl_ukf_correct(&belief, &points, direct_row(0, 0, 1, 1), 1) == HL_OK);
+    CHECK(hl_ukf_correct(&belief, &points, direct_row(0, 0, 1, 1), 1, 0) == HL_OK);
     CLOSE(belief.x[0], 0.5, 1e-15), CLOSE(belief.P[0][0], 0.5, 1e-15), CLOSE(belief.P[1][1], 1, 0);
     CLOSE(rows[0].innovation, 1, 1e-15), CLOSE(rows[0].sigma, sqrt(2), 1e-15);
 }
@@ -172,11 +172,11 @@ TEST(leaving_a_row_out_is_the_limit_of_inflating_its_noise)
     const hl_gaussian prior = random_belief(7);
     hl_gaussian without = prior;
     CHECK(hl_ukf_draw(&prior, 7, &points) == HL_OK);
-    hl_ukf_correct(&without, &points, direct_row(0, 0, 1, 0.3), 1);
+    hl_ukf_correct(&without, &points, direct_row(0, 0, 1, 0.3), 1, 0);
     for (double variance = 1e2; variance < 1e13; variance *= 100) {
         hl_gaussian inflated = prior;
         direct_row(0, 3, 5, variance), direct_row(1, 0, 1, 0.3);
-        hl_ukf_correct(&inflated, &points, rows, 2);
+        hl_ukf_correct(&inflated, &points, rows, 2, 0);
         check_same(&inflated, &without, 10 / variance);
         CHECK(inflated.x[3] != without.x[3]);
     }
@@ -188,7 +188,7 @@ TEST(a_row_past_its_gate_changes_nothing_and_the_next_is_fused)
         hl_gaussian belief = unit_prior(0);
         const double sigmas = past ? 3.001 : 2.999;
         direct_row(0, 0, 2 * sigmas, 3)->gate = 3, direct_row(1, 1, 1, 1);
-        hl_ukf_correct(&belief, &points, rows, 2);
+        hl_ukf_correct(&belief, &points, rows, 2, 0);
         CLOSE(rows[0].test_ratio, sigmas * sigmas / 9, 1e-14), CLOSE(belief.x[1], 0.5, 1e-15);
         CLOSE(belief.x[0], past ? 0 : sigmas / 2, 1e-14), CLOSE(belief.P[0][0], past ? 1 : 0.75, 1e-15);
     }
@@ -198,7 +198,7 @@ TEST(a_row_is_tested_against_those_before_it)
 {
     hl_gaussian belief = unit_prior(0);
     direct_row(0, 0, 1, 1e-4)->gate = 3, direct_row(1, 0, -1, 1e-4)->gate = 3;
-    hl_ukf_correct(&belief, &points, rows, 2);
+    hl_ukf_correct(&belief, &points, rows, 2, 0);
     CHECK(rows[0].test_ratio < 1 && rows[1].test_ratio > 1), CLOSE(belief.x[0], 1 / (1 + 1e-4), 1e-14);
 }
 
@@ -208,7 +208,7 @@ TEST(a_pair_is_gated_as_one_by_its_joint_distance)
         hl_gaussian belief = {.n = 2, .P = {{1, 0.9}, {0.9, 1}}};
         hl_ukf_draw(&belief, 2, &points);
         direct_row(0, 0, 2, 0.1)->gate = 3, direct_row(1, 1, 2 * sign, 0.1), rows[0].leads_pair = 1;
-        hl_ukf_correct(&belief, &points, rows, 2);
+        hl_ukf_correct(&belief, &points, rows, 2, 0);
         CLOSE(rows[0].test_ratio, 8 / (1.1 + sign * 0.9) / 9, 1e-13), CHECK(rows[1].test_ratio == rows[0].test_ratio);
         CLOSE(belief.x[1], sign > 0 ? 1.9 : 0, 1e-14);
     }
@@ -219,7 +219,7 @@ TEST(an_innovation_below_the_least_is_never_rejected)
     for (int past = 0; past < 2; past++) {
         hl_gaussian belief = unit_prior(0);
         direct_row(0, 0, past ? 21 : 19, 1)->gate = 3, rows[0].least = 20;
-        hl_ukf_correct(&belief, &points, rows, 1);
+        hl_ukf_correct(&belief, &points, rows, 1, 0);
         CLOSE(belief.x[0], past ? 0 : 9.5, 1e-14);
     }
 }
@@ -229,7 +229,7 @@ TEST(past_hubers_threshold_a_row_pulls_no_harder)
     for (double sigmas = 1; sigmas < 40; sigmas *= 2) {
         hl_gaussian belief = unit_prior(0);
         direct_row(0, 0, 2 * sigmas, 3)->huber = 2;
-        hl_ukf_correct(&belief, &points, rows, 1);
+        hl_ukf_correct(&belief, &points, rows, 1, 0);
         CLOSE(belief.x[0], fmin(sigmas, 2) / 2, 1e-14), CLOSE(belief.P[0][0], 1 - fmin(1, 2 / sigmas) / 4, 1e-14);
     }
 }
@@ -238,7 +238,7 @@ TEST(an_angle_goes_the_short_way_across_pi)
 {
     hl_gaussian belief = unit_prior(3.1);
     direct_row(0, 0, -3.0, 1)->is_angle = 1;
-    hl_ukf_correct(&belief, &points, rows, 1);
+    hl_ukf_correct(&belief, &points, rows, 1, 0);
     CLOSE(rows[0].innovation, HL_TAU - 6.1, 1e-14), CLOSE(belief.x[0], 3.1 + (HL_TAU - 6.1) / 2, 1e-14);
 }
 
@@ -249,7 +249,7 @@ TEST(a_row_that_is_not_a_number_is_rejected_and_harms_no_other)
         direct_row(0, 0, fault == 0 ? NAN : fault == 1 ? INFINITY : 1, fault == 3 ? NAN : 1), direct_row(1, 1, 1, 1);
         if (fault == 2)
             rows[0].predicted[0] = NAN;
-        hl_ukf_correct(&belief, &points, rows, 2);
+        hl_ukf_correct(&belief, &points, rows, 2, 0);
         CHECK(rows[0].test_ratio > 1), CLOSE(belief.x[0], 0, 0), CLOSE(belief.x[1], 0.5, 1e-15);
     }
 }
@@ -258,7 +258,7 @@ TEST(states_that_follow_from_others_are_fused_as_one)
 {
     hl_gaussian belief = {.n = 3, .P = {{1, 2, 0}, {2, 4, 0}, {0, 0, 0}}};
     CHECK(hl_ukf_draw(&belief, 3, &points) == HL_OK);
-    hl_ukf_correct(&belief, &points, direct_row(0, 1, 2, 4), 1);
+    hl_ukf_correct(&belief, &points, direct_row(0, 1, 2, 4), 1, 0);
     check_same(&belief, &(hl_gaussian){3, {0.5, 1}, {{0.5, 1}, {1, 2}}}, 1e-14);
 }
 
@@ -266,12 +266,12 @@ TEST(bad_sizes_and_a_diverged_belief_are_refused)
 {
     hl_gaussian belief = unit_prior(0);
     direct_row(0, 0, 1, 1);
-    CHECK(hl_ukf_correct(&belief, &points, rows, 0) == HL_BAD_ARGUMENT);
-    CHECK(hl_ukf_correct(&belief, &points, rows, HL_ROWS + 1) == HL_BAD_ARGUMENT);
+    CHECK(hl_ukf_correct(&belief, &points, rows, 0, 0) == HL_BAD_ARGUMENT);
+    CHECK(hl_ukf_correct(&belief, &points, rows, HL_ROWS + 1, 0) == HL_BAD_ARGUMENT);
     rows[0].leads_pair = 1;
-    CHECK(hl_ukf_correct(&belief, &points, rows, 1) == HL_BAD_ARGUMENT);
+    CHECK(hl_ukf_correct(&belief, &points, rows, 1, 0) == HL_BAD_ARGUMENT);
     CHECK(hl_ukf_draw(&belief, 1, &points) == HL_OK);
-    CHECK(hl_ukf_correct(&belief, &points, direct_row(0, 0, 1, 1), 1) == HL_BAD_ARGUMENT);
+    CHECK(hl_ukf_correct(&belief, &points, direct_row(0, 0, 1, 1), 1, 0) == HL_BAD_ARGUMENT);
     CHECK(hl_ukf_draw(&belief, 0, &points) == HL_BAD_ARGUMENT && hl_ukf_draw(&belief, 3, &points) == HL_BAD_ARGUMENT);
     CHECK(hl_ukf_draw(&(hl_gaussian){.n = HL_STATES + 1}, 1, &points) == HL_BAD_ARGUMENT);
     CHECK(hl_ukf_draw(&(hl_gaussian){2, {0, NAN}, {{1}, {0, 1}}}, 2, &points) == HL_DIVERGED);

@@ -49,7 +49,7 @@ class Fusion:
         self.link_faults: dict[str, str] = {}  # By sensor; kept by whoever reads the links.
         self.conditioned: list[Reading] = []  # What the estimator was last fed.
         self._conditioner = Conditioner(config)
-        self._arrivals = {name: Arrivals(sensor.fusing.timeout_s) for name, sensor in config.sensors.items()}
+        self._arrivals = {name: Arrivals(s.roles, s.fusing.timeout_s) for name, s in config.sensors.items()}
         self._motion_arrivals = [
             self._arrivals[sensor.name] for sensor in config.sensors_for("gnss", "pose", "wheels", "radar", "velocity")
         ]
@@ -190,18 +190,16 @@ class Fusion:
         return x_m - c * ahead_m + s * left_m, y_m - s * ahead_m - c * left_m
 
     def _note_arrivals(self, readings: Sequence[Reading]) -> None:
-        sources = self._conditioner.sources
         for name, measurement in readings:
             arrivals = self._arrivals[name]
-            if arrivals.pacer is None:
-                if measurement.role is None or measurement.role not in sources[name].roles:
-                    continue
-                arrivals.pacer = (type(measurement), getattr(measurement, "wheel", None))
-            kind, wheel = arrivals.pacer
-            if type(measurement) is kind and getattr(measurement, "wheel", None) == wheel:
-                arrivals.count(measurement.time_s)
-            elif measurement.role is None or measurement.role not in sources[name].roles:
+            if type(measurement) is arrivals.pacing_kind:
+                if getattr(measurement, "wheel", None) == arrivals.pacing_wheel:
+                    arrivals.count(measurement.time_s)
+            elif measurement.role not in arrivals.roles:
                 continue
+            elif arrivals.pacing_kind is None:
+                arrivals.pacing_kind, arrivals.pacing_wheel = type(measurement), getattr(measurement, "wheel", None)
+                arrivals.count(measurement.time_s)
             arrivals.last_s = measurement.time_s
 
     def _mode(self, now_s: float, belief: Belief) -> tuple[Mode, str]:

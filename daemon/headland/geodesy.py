@@ -33,6 +33,7 @@ class Plane:
         squash = 1 - _ECCENTRICITY2 * self._sin**2
         self._east_radius_m = _EQUATOR_M / sqrt(squash) + origin.height_m
         self._north_radius_m = _EQUATOR_M * (1 - _ECCENTRICITY2) / squash**1.5 + origin.height_m
+        self._flattened = 1 - _ECCENTRICITY2 * (1 - origin.height_m / self._east_radius_m)
 
     def to_map(self, lat_deg: float, lon_deg: float) -> tuple[float, float] | None:
         """None beyond REACH_M."""
@@ -45,13 +46,12 @@ class Plane:
 
     def to_geodetic(self, x_m: float, y_m: float) -> tuple[float, float]:
         """Latitude and longitude in degrees."""
-        drop_m = (x_m * x_m / self._east_radius_m + y_m * y_m / self._north_radius_m) / 2
-        drop_m += drop_m * drop_m / (2 * _MEAN_RADIUS_M)
+        drop_m = (x_m * x_m / self._east_radius_m + y_m * y_m / self._north_radius_m) * 0.5
+        drop_m += drop_m * drop_m / (2.0 * _MEAN_RADIUS_M)
         out_m = self._out_m - self._sin * y_m - self._cos * drop_m
         north_m = self._north_m + self._cos * y_m - self._sin * drop_m
-        flattened = 1 - _ECCENTRICITY2 * (1 - self.origin.height_m / self._east_radius_m)
-        lat_deg = degrees(atan2(north_m, hypot(out_m, x_m) * flattened))
-        return lat_deg, remainder(self.origin.lon_deg + degrees(atan2(x_m, out_m)), 360)
+        lat_deg = degrees(atan2(north_m, hypot(out_m, x_m) * self._flattened))
+        return lat_deg, remainder(self.origin.lon_deg + degrees(atan2(x_m, out_m)), 360.0)
 
     def east_rad(self, lon_deg: float) -> float:
         """The direction in the map of true east at this longitude: meridians converge."""

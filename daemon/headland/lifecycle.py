@@ -1,6 +1,6 @@
 """Every sensor's one life cycle: waiting, fused, rejected, stale, failed."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from math import inf
 
 from headland.messages import ChannelHealth, SensorHealth, SensorState
@@ -15,9 +15,11 @@ _RATE_WINDOW_S = 1.0
 class Arrivals:
     """When a sensor was last heard, and how often its first kind of measurement comes."""
 
-    def __init__(self, timeout_s: float | None) -> None:
+    def __init__(self, roles: Iterable[str], timeout_s: float | None) -> None:
+        self.roles = set(roles)
         self.last_s = -inf
-        self.pacer: tuple[type, str | None] | None = None  # The kind and wheel that the rate is counted on.
+        self.pacing_kind: type | None = None  # The rate is counted on this kind and wheel.
+        self.pacing_wheel: str | None = None
         self.rate_hz: float | None = None
         self._configured_timeout_s = timeout_s
         self.timeout_s = timeout_s or _TIMEOUT_BEFORE_RATE_S

@@ -57,15 +57,18 @@ class Odometer:
         self._twist = (0.0, 0.0, 0.0)
 
     def advance(self, now_s: float, belief: Belief, tilt: Tilt | None) -> None:
-        twist = (0.0, 0.0, 0.0) if belief.standstill else (belief.vx_mps, belief.vy_mps, belief.yaw_rate_radps)
-        if tilt:
-            turn_radps = twist[2] * cos(tilt.roll_rad) / cos(tilt.pitch_rad)
-            twist = (*levelled(twist[0], twist[1], 0.0, tilt.roll_rad, tilt.pitch_rad), turn_radps)
-        half_s, last = 0.0 if self._time_s is None else (now_s - self._time_s) / 2, self._twist
-        ahead_m, left_m = (twist[0] + last[0]) * half_s, (twist[1] + last[1]) * half_s
-        turn_rad = (twist[2] + last[2]) * half_s
-        c, s = cos(self.yaw_rad + turn_rad / 2), sin(self.yaw_rad + turn_rad / 2)
+        ahead_mps, left_mps, turn_radps = belief.vx_mps, belief.vy_mps, belief.yaw_rate_radps
+        if belief.standstill:
+            ahead_mps = left_mps = turn_radps = 0.0
+        elif tilt:
+            turn_radps = turn_radps * cos(tilt.roll_rad) / cos(tilt.pitch_rad)
+            ahead_mps, left_mps = levelled(ahead_mps, left_mps, 0.0, tilt.roll_rad, tilt.pitch_rad)
+        half_s, last = 0.0 if self._time_s is None else (now_s - self._time_s) * 0.5, self._twist
+        ahead_m, left_m = (ahead_mps + last[0]) * half_s, (left_mps + last[1]) * half_s
+        turn_rad = (turn_radps + last[2]) * half_s
+        path_rad = self.yaw_rad + turn_rad * 0.5
+        c, s = cos(path_rad), sin(path_rad)
         self.x_m += c * ahead_m - s * left_m
         self.y_m += s * ahead_m + c * left_m
         self.yaw_rad = wrap(self.yaw_rad + turn_rad)
-        self._time_s, self._twist = now_s, twist
+        self._time_s, self._twist = now_s, (ahead_mps, left_mps, turn_radps)

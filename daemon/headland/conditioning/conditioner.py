@@ -21,6 +21,7 @@ _TILT_TIMEOUT_S = 1.2
 _UNKNOWN_TILT_RAD, _FILTERED_TILT_RAD = 0.04, 0.01
 _UPSIDE_DOWN_MPS2 = -5.0
 _UP_AVERAGING = 0.05
+_WHOLE_VEHICLE = frozenset({m.CENTER, m.INNER})
 
 
 class Source:
@@ -72,12 +73,19 @@ class Conditioner:
             self._declination_rad = declination_rad(origin.lat_deg, origin.lon_deg, None)
 
     def condition(self, readings: Sequence[m.Reading]) -> list[m.Reading]:
-        self._out = []
-        for name, measurement in readings:
-            source = self.sources[name]
-            if measurement.role in source.roles:
-                _HANDLERS.get(type(measurement), Conditioner._delay)(self, source, measurement)
-        return self._out
+        out = self._out = []
+        for reading in readings:
+            name, measurement = reading
+            source, kind = self.sources[name], type(measurement)
+            if measurement.role not in source.roles:
+                continue
+            if kind in _HANDLERS:
+                _HANDLERS[kind](self, source, measurement)
+            elif source.latency_s:
+                self._delay(source, measurement)
+            else:
+                out.append(reading)
+        return out
 
     def expire_tilt(self, now_s: float) -> list[m.Reading]:
         """An old tilt is worse than none, since the robot turns."""
@@ -199,11 +207,13 @@ class Conditioner:
         if speed.wheel not in self._places:
             source.problem = f"the vehicle has no wheel {speed.wheel!r}"
             return
-        time_s, signed = speed.time_s - source.latency_s, speed.signed and source.fusing.signed
-        self._out.append((source.name, m.WheelSpeed(time_s, speed.wheel, speed.speed_mps * self._wheel_scale, signed)))
+        if source.latency_s or self._wheel_scale != 1.0 or not source.fusing.signed:
+            time_s, signed = speed.time_s - source.latency_s, speed.signed and source.fusing.signed
+            speed = m.WheelSpeed(time_s, speed.wheel, speed.speed_mps * self._wheel_scale, signed)
+        self._out.append((source.name, speed))
 
     def _steering(self, source: Source, steering: m.Steering) -> None:
-        if steering.wheel in (m.CENTER, m.INNER):
+        if steering.wheel in _WHOLE_VEHICLE:
             time_s = steering.time_s - source.latency_s
             for wheel, angle_rad in self._ackermann.angles_rad(steering.angle_rad, steering.wheel == m.INNER):
                 self._out.append((source.name, m.Steering(time_s, wheel, angle_rad, steering.commanded)))

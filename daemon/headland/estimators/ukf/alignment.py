@@ -68,10 +68,10 @@ class Track:
         """How much velocity and yaw rate have differed from the present ones."""
         (now_mps, now_radps), speed_mps, turn_radps = self._twists[-1], 0.0, 0.0
         for velocity_mps, rate_radps in self._twists[max(bisect_left(self._times_s, since_s) - 1, 0) :]:
-            speed_mps, turn_radps = (
-                max(speed_mps, abs(velocity_mps - now_mps)),
-                max(turn_radps, abs(rate_radps - now_radps)),
-            )
+            if (change_mps := abs(velocity_mps - now_mps)) > speed_mps:
+                speed_mps = change_mps
+            if (change_radps := abs(rate_radps - now_radps)) > turn_radps:
+                turn_radps = change_radps
         return speed_mps, turn_radps
 
 

@@ -47,7 +47,9 @@ class Channel:
         """
         change = value - self.value
         self.note(time_s, value)
-        variance = max(self.sigma * self.sigma, self._scatter)
+        variance = self.sigma * self.sigma
+        if self._scatter > variance:  # In what runs for every sample, max() and ** are a large part of the time.
+            variance = self._scatter
         undone = -change * self._change
         if undone > _LARGEST_SURPRISE * variance:
             undone = _LARGEST_SURPRISE * variance
@@ -59,7 +61,7 @@ class Channel:
 
     @property
     def noise(self) -> float:
-        return sqrt(max(self.sigma * self.sigma, self._scatter))
+        return sqrt(self._scatter) if self._scatter > self.sigma * self.sigma else self.sigma
 
     def is_fresh(self, now_s: float) -> bool:
         return now_s - self.time_s < self.latency_s + _FRESH_S + _FRESH_PERIODS * self.period_s

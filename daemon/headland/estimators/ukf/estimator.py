@@ -38,7 +38,8 @@ class Ukf(Estimator):
         self._last_s = 0.0
         real = config.vehicle.all_wheels()
         self._wheels = [
-            (name, name in real, wheel.driven and not wheel.caster) for name, wheel in config.vehicle.places().items()
+            (index, _WHEELS_FROM + 3 * index, name, name in real, wheel.driven and not wheel.caster)
+            for index, (name, wheel) in enumerate(config.vehicle.places().items())
         ]
 
     @classmethod
@@ -132,22 +133,21 @@ class Ukf(Estimator):
         output, limit = supervisor.filter.output, self._settings.slipping_above
         sees_ratio, sees_angle = supervisor.sees_slip, supervisor.sees_side_slip
         spinning_mps = _SPINNING_MPS + limit * hypot(output[3], output[4])
-        total, count, at, wheels = 0.0, 0, _WHEELS_FROM, belief.wheels
-        for index, (name, is_real, is_driven) in enumerate(self._wheels):
-            ratio, angle_rad, excess_mps = output[at : at + 3]
-            at += 3
-            known = ratio == ratio  # Not NaN.
-            if not (is_real or known):
-                continue
-            slipping = known and (excess_mps > spinning_mps or (sees_ratio and abs(ratio) > limit))
+        total, count, wheels = 0.0, 0, belief.wheels
+        for index, at, name, is_real, is_driven in self._wheels:
+            ratio, slipping = output[at], False
+            if ratio != ratio:  # NaN.
+                if not is_real:
+                    continue
+            elif output[at + 2] > spinning_mps or (sees_ratio and abs(ratio) > limit):
+                slipping = belief.slipping = True
+            has_ratio, angle_rad = sees_ratio and ratio == ratio, output[at + 1]
             has_angle = sees_angle and angle_rad == angle_rad and supervisor.motion.knows_angle(index)
-            wheels[name] = WheelSlip(
-                ratio if known and sees_ratio else None, angle_rad if has_angle else None, slipping
-            )
-            belief.slipping |= slipping
-            if known and is_driven:
-                total, count = total + ratio, count + 1
-        if count and sees_ratio:
+            wheels[name] = WheelSlip(ratio if has_ratio else None, angle_rad if has_angle else None, slipping)
+            if has_ratio and is_driven:
+                total += ratio
+                count += 1
+        if count:
             belief.slip_ratio = total / count
 
 

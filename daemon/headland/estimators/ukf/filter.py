@@ -30,7 +30,8 @@ class Filter:
         return 0.0 if state == NO_STATE else self.core.x[state]
 
     def sigma(self, state: int) -> float:
-        return 0.0 if state == NO_STATE else sqrt(max(self.core.variance[state], 0.0))
+        variance = 0.0 if state == NO_STATE else self.core.variance[state]
+        return sqrt(variance) if variance > 0.0 else 0.0
 
     def report(self, channel: Channel) -> Any:
         """Its `hl_report`."""

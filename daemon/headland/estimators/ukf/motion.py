@@ -20,14 +20,13 @@ class Motion:
     def __init__(self, config: Config, filter_: Filter) -> None:
         self._filter = filter_
         layout = filter_.layout
-        self._names = names = list(layout.places)
+        names = list(layout.places)
         self._wheels = wheels = list(layout.places.values())
         self._named = {(channel.sensor, channel.name): channel for channel in layout.channels}
-        self._of_wheel = {
-            kind: {(channel.sensor, names[channel.wheel]): channel for channel in layout.of_kind(kind)}
+        self._speeds, self._steerings, self._goals, self._drives = (
+            {(channel.sensor, names[channel.wheel]): channel for channel in layout.of_kind(kind)}
             for kind in (lib.HL_WHEEL_SPEED, lib.HL_STEERING, lib.HL_STEERING_GOAL, lib.HL_DRIVE)
-        }
-        self._speeds = self._of_wheel[lib.HL_WHEEL_SPEED]
+        )
         self._radii_m = [config.vehicle.radius_m(wheel) or 1.0 for wheel in wheels]
         self._dynamics = config.vehicle.dynamics
         self.angles_rad = [0.0] * len(wheels)
@@ -78,14 +77,14 @@ class Motion:
         channel = self._speeds.get((sensor, speed.wheel))
         time_s, speed_mps = speed.time_s, speed.speed_mps
         if channel and time_s - self.steered_s[channel.wheel] < _STEERING_LIFE_S:
-            variance = channel.noisy_variance(time_s, speed_mps) + (_WHEEL_ROUGHNESS * speed_mps) ** 2
+            rough_mps = _WHEEL_ROUGHNESS * speed_mps
+            variance = channel.noisy_variance(time_s, speed_mps) + rough_mps * rough_mps
             channel.signed = speed.signed
             if not channel.verdict:
                 self._filter.events += (time_s, channel.index, speed_mps, not speed.signed, variance, self.wheel_gate)
 
     def steering(self, sensor: str, steering: m.Steering) -> None:
-        kind = lib.HL_STEERING_GOAL if steering.commanded else lib.HL_STEERING
-        channel = self._of_wheel[kind].get((sensor, steering.wheel))
+        channel = (self._goals if steering.commanded else self._steerings).get((sensor, steering.wheel))
         if channel is None:
             return
         index, time_s, angle_rad = channel.wheel, steering.time_s, steering.angle_rad
@@ -93,20 +92,21 @@ class Motion:
             self._measured_s[index] = time_s
         elif time_s - self._measured_s[index] < _STEERING_LIFE_S / 3:
             return  # A measured angle is better than a servo's model.
-        wheel, gap_s = self._wheels[index], time_s - channel.time_s
-        swing_radps, variance = 0.0, _SLIDE_MPS**2
+        wheel, sigma_rad = self._wheels[index], channel.sigma
+        swing_radps, variance = 0.0, _SLIDE_MPS * _SLIDE_MPS
         if not wheel.caster:
-            variance += (_STEERING_MODEL_ERROR * wheel.x_m * self._filter.output[5]) ** 2
-        elif 0 < gap_s < _STEERING_LIFE_S:
+            error_mps = _STEERING_MODEL_ERROR * wheel.x_m * self._filter.output[5]
+            variance += error_mps * error_mps
+        elif 0 < (gap_s := time_s - channel.time_s) < _STEERING_LIFE_S:
             swing_radps = wrap(angle_rad - channel.value) / gap_s
-            variance += 2 * (wheel.trail_m * channel.sigma / gap_s) ** 2
+            variance += 2 * (wheel.trail_m * sigma_rad / gap_s) ** 2
         channel.note(time_s, angle_rad)
         self.angles_rad[index], self.steered_s[index] = angle_rad, time_s
-        self._filter.events += (time_s, channel.index, angle_rad, swing_radps, channel.sigma**2, variance)
+        self._filter.events += (time_s, channel.index, angle_rad, swing_radps, sigma_rad * sigma_rad, variance)
 
     def motor(self, sensor: str, effort: m.MotorEffort) -> None:
         """Bisgaard et al., eq. 2. A voltage also drives against the back EMF; a current or a torque already has."""
-        channel, dynamics = self._of_wheel[lib.HL_DRIVE].get((sensor, effort.wheel)), self._dynamics
+        channel, dynamics = self._drives.get((sensor, effort.wheel)), self._dynamics
         if channel is None or dynamics is None:
             return
         torque_nm, damping_nms = effort.value, dynamics.motor_friction_nms_per_rad
@@ -121,7 +121,8 @@ class Motion:
                 channel.verdict = f"{effort.quantity} needs motor_nm_per_a and motor_resistance_ohm in vehicle.dynamics"
         channel.note(effort.time_s, torque_nm)
         radius_m = self._radii_m[channel.wheel]
-        self._filter.events += (effort.time_s, channel.index, torque_nm / radius_m, damping_nms / radius_m**2, 0.0, 0.0)
+        force_n, damping_ns_per_m = torque_nm / radius_m, damping_nms / (radius_m * radius_m)
+        self._filter.events += (effort.time_s, channel.index, force_n, damping_ns_per_m, 0.0, 0.0)
 
     def gyro(self, sensor: str, rate: m.AngularRate) -> None:
         self._turn_rate(self._named[sensor, "yaw rate"], rate.time_s, rate.z_radps, None)

@@ -30,10 +30,11 @@ class _Smoothed:
         if gap_s > 0:
             if gap_s > 4 * channel.period_s:
                 self.mean, self._last, self._scatter = channel.value, channel.value, channel.noise
-            weight = 1 - _SMOOTHING_S / (gap_s + _SMOOTHING_S)
+            weight = 1.0 - _SMOOTHING_S / (gap_s + _SMOOTHING_S)
             self.mean += weight * (channel.value - self.mean)
-            self._scatter += 0.05 * (min(abs(channel.value - self._last), 2 * channel.noise) - self._scatter)
-            self.noise = self._scatter * sqrt(weight / (2 - weight))
+            change, limit = abs(channel.value - self._last), 2.0 * channel.noise
+            self._scatter += 0.05 * ((change if change < limit else limit) - self._scatter)
+            self.noise = self._scatter * sqrt(weight / (2.0 - weight))
             self._last, self._time_s = channel.value, channel.time_s
 
 
@@ -73,8 +74,11 @@ class Standstill:
         for speed in self._speeds:
             if speed.channel.is_used(filter_.now_s):
                 speed.update()
-                quiet &= abs(speed.mean) < min(_CREEP_MPS + 4.5 * speed.noise, _LARGEST_LIMIT_MPS + speed.noise)
-                latest_s = max(latest_s, speed.channel.time_s)
+                speed_mps = abs(speed.mean)
+                if not (speed_mps < _CREEP_MPS + 4.5 * speed.noise and speed_mps < _LARGEST_LIMIT_MPS + speed.noise):
+                    quiet = False
+                elif speed.channel.time_s > latest_s:
+                    latest_s = speed.channel.time_s
         for gyro in self._gyros:
             if quiet and gyro.channel.is_used(filter_.now_s):
                 gyro.update()

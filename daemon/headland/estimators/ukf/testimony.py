@@ -28,10 +28,14 @@ def misfit(statements: Sequence[Statement]) -> tuple[float, float]:
     xy = xr = yr = bx = by = br = total = 0.0
     for statement in statements:
         if statement.weights:
-            (x, y, r), scale = statement.weights, 1 / statement.sigma
-            x, y, r, value = x * scale, y * scale, r * scale, statement.value * scale
-            xx, xy, xr, yy, yr, rr = xx + x * x, xy + x * y, xr + x * r, yy + y * y, yr + y * r, rr + r * r
-            bx, by, br, total = bx + x * value, by + y * value, br + r * value, total + value * value
+            x, y, r = statement.weights
+            scale = 1.0 / statement.sigma
+            x, y, r = x * scale, y * scale, r * scale
+            value = statement.value * scale
+            xx, xy, xr = xx + x * x, xy + x * y, xr + x * r  # In threes, for which Python builds no tuple.
+            yy, yr, rr = yy + y * y, yr + y * r, rr + r * r
+            bx, by, br = bx + x * value, by + y * value, br + r * value
+            total += value * value
     ixx, ixy, ixr = yy * rr - yr * yr, xr * yr - xy * rr, xy * yr - xr * yy
     iyy, iyr, irr = xx * rr - xr * xr, xy * xr - xx * yr, xx * yy - xy * xy
     scale = 1 / (xx * ixx + xy * ixy + xr * ixr)

@@ -39,10 +39,11 @@ class _Evidence:
             self.total = 0.0  # A sensor that would have seen it does not.
         if not self.total:
             self.since_s, self.error_mps = start_s, 0.0
-        self.total = max(
-            0.0, self.total + min(self.sign * error_mps / sigma_mps, inf if urgent else _LARGEST_STEP) - _DRIFT
-        )
-        self.error_mps = self.sign * max(self.sign * self.error_mps, self.sign * error_mps)
+        sigmas = self.sign * error_mps / sigma_mps
+        total = self.total + (sigmas if urgent or sigmas < _LARGEST_STEP else _LARGEST_STEP) - _DRIFT
+        self.total = total if total > 0.0 else 0.0
+        if self.sign * error_mps > self.sign * self.error_mps:
+            self.error_mps = error_mps
         return self.total > _ALARM
 
 
@@ -93,7 +94,7 @@ class Traction:
             # A robot that has run into something, or come free, cannot wait for a second sample.
             urgent = max(slip, implied) > _SPINNING and channel.kind != lib.HL_POSITION and self.has_quick_reference()
             for evidence in self._evidence:
-                if evidence.add(channel.time_s - 0.7 * channel.period_s, *error, urgent):
+                if evidence.add(channel.time_s - 0.7 * channel.period_s, error[0], error[1], urgent):
                     # It may have set in over all that time, or only just before this sample.
                     for time_s in (evidence.since_s, channel.time_s - _MOMENT_S):
                         self._suspect_slip(time_s, abs(evidence.error_mps), abs(rim_mps))
@@ -109,8 +110,9 @@ class Traction:
             angle_rad = channel.direction_rad if is_beam else self._motion.angles_rad[channel.wheel]
             share = way.real * cos(angle_rad) + way.imag * sin(angle_rad)
             return (report.innovation[0] / share, report.sigma[0] / abs(share)) if abs(share) > 0.5 else None
-        turned = complex(*report.innovation) / (way * cmath.rect(1, self._filter.output[YAW]))
-        sigma = max(report.sigma)
+        innovation, sigmas = report.innovation, report.sigma
+        turned = complex(innovation[0], innovation[1]) / (way * cmath.rect(1, self._filter.output[YAW]))
+        sigma = max(sigmas[0], sigmas[1])
         if abs(turned.imag) > abs(turned.real) + 3 * sigma:
             return None  # Slip acts along the path.
         if channel.kind == lib.HL_MAP_VELOCITY:
