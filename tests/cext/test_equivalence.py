@@ -69,7 +69,7 @@ class Algebra:
             {"predicted": list(predicted), "value": value, "variance": variance, "gate": OPEN, "huber": OPEN}
             for predicted, value, variance in zip(read(self.draw()), values, variances, strict=True)
         ]
-        assert lib.hl_ukf_correct(self.belief, self.points, ffi.new("hl_row[]", rows), len(rows)) == lib.HL_OK
+        assert lib.hl_ukf_correct(self.belief, self.points, ffi.new("hl_row[]", rows), len(rows), 0) == lib.HL_OK
 
 
 @pytest.mark.parametrize(("n", "m"), [(1, 1), (6, 3), (16, 8), (19, 13), (32, 16)])

@@ -22,4 +22,4 @@ class Ackermann:
             return []
         slope = tan(angle_rad)
         curvature = slope / (self._base_m + (abs(slope) * self._side_m if of_inner_wheel else 0.0))
-        return [(name, atan2(curvature * x_m, 1 - curvature * y_m)) for name, (x_m, y_m) in self._arms_m.items()]
+        return [(name, atan2(curvature * x_m, 1.0 - curvature * y_m)) for name, (x_m, y_m) in self._arms_m.items()]

@@ -9,7 +9,7 @@ from headland.errors import InputError
 from headland.files.text import Warn, warn_on_stderr
 from headland.fusion import Fusion
 from headland.messages import Estimate
-from headland.replay.clock import Tick
+from headland.replay.clock import Tick, ahead
 from headland.replay.drive import FILE_NAMES, drive_ticks, is_drive
 
 __all__ = ["Tick", "config_of", "estimates", "ticks"]
@@ -84,7 +84,7 @@ def fusions(
 def _estimated_afresh(source: Path, config: Config, warn: Warn, spans: Spans) -> Iterator[tuple[Fusion, Estimate]]:
     fusion, now_s = Fusion(config), 0.0
     step = fusion.step
-    for now_s, readings in ticks(source, config, warn, spans):
+    for now_s, readings in ahead(ticks(source, config, warn, spans)):
         yield fusion, step(now_s, readings)
     for name, sensor in fusion.health(now_s).sensors.items():
         if sensor.state == "failed":

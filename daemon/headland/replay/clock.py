@@ -1,6 +1,7 @@
 """Ticks for input that has none of its own."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
 from math import ceil
 from typing import TypeVar
 
@@ -12,11 +13,18 @@ from headland_hal.measurements import Reading
 MAX_GAP_S = 3600.0
 MAX_SPAN_S = 7 * 86_400.0
 MAX_MEAN_STEP_S = 5.0
+_BLOCK = 64
 _EARLIEST_POSIX_S = 1e9  # September 2001. No machine has been running for that long.
 
 T = TypeVar("T")
 Tick = tuple[float, list[Reading]]
 Arrival = tuple[float, Sequence[Reading]]
+
+
+def ahead(items: Iterable[T]) -> Iterator[T]:
+    """The same, made a block at a time: a stage that runs for a while finds its code in the processor's caches."""
+    remaining = iter(items)
+    return chain.from_iterable(iter(lambda: list(islice(remaining, _BLOCK)), []))
 
 
 def utc_of(estimate: Estimate) -> float | None:

@@ -156,8 +156,9 @@ def _wheels(rows: Rows, config: Config) -> Plan:
             if row[1] is not None:
                 readings.append((steering, m.Steering(t, m.CENTER, row[1])))
             for name, place, one, other in speeds:
-                if row[one] is not None and row[other] is not None:
-                    readings.append((name, m.WheelSpeed(t, place, (row[one] + row[other]) / 2)))
+                one_mps, other_mps = row[one], row[other]
+                if one_mps is not None and other_mps is not None:
+                    readings.append((name, m.WheelSpeed(t, place, (one_mps + other_mps) * 0.5)))
             yield t, readings
 
     return columns, arrivals

@@ -12,6 +12,7 @@ import msgspec
 
 from headland.estimators.base import UNKNOWN_VARIANCE
 from headland.messages import Estimate
+from headland.replay.clock import ahead
 
 if TYPE_CHECKING:
     from headland.replay.lookup import Times
@@ -34,14 +35,14 @@ def values_of(estimate: Estimate) -> list[Any]:
     placed = e.x_m is not None
     return [
         e.time_s, e.lat_deg, e.lon_deg, e.yaw_rad, e.x_m, e.y_m, e.vx_mps, e.vy_mps, e.yaw_rate_radps,
-        sqrt(c[0]) if placed and c[0] >= 0 else None,
-        sqrt(c[7]) if placed and c[7] >= 0 else None,
-        sqrt(c[14]) if e.yaw_rad is not None and c[14] >= 0 else None,
+        sqrt(c[0]) if placed and c[0] >= 0.0 else None,
+        sqrt(c[7]) if placed and c[7] >= 0.0 else None,
+        sqrt(c[14]) if e.yaw_rad is not None and c[14] >= 0.0 else None,
         e.odom_x_m, e.odom_y_m, e.slip_ratio, e.resets, e.mode, e.odom_yaw_rad,
         c[1] if placed else None,
-        sqrt(c[21]) if 0 <= c[21] < UNKNOWN_VARIANCE else None,
-        sqrt(c[28]) if 0 <= c[28] < UNKNOWN_VARIANCE else None,
-        sqrt(c[35]) if 0 <= c[35] < UNKNOWN_VARIANCE else None,
+        sqrt(c[21]) if 0.0 <= c[21] < UNKNOWN_VARIANCE else None,
+        sqrt(c[28]) if 0.0 <= c[28] < UNKNOWN_VARIANCE else None,
+        sqrt(c[35]) if 0.0 <= c[35] < UNKNOWN_VARIANCE else None,
         e.roll_rad, e.pitch_rad, +e.standstill, +e.slipping, e.utc_s,
     ]  # fmt: skip
 
@@ -114,7 +115,7 @@ def write_csv(estimates: Iterable[Estimate], file: BinaryIO, spool_folder: Path 
     with tempfile.TemporaryFile(dir=spool_folder) as spool:
         rows: list[list[Any]] = []
         stretches = [[0, 0]]  # How many rows, and their width.
-        for estimate in estimates:
+        for estimate in ahead(estimates):
             row = columns.row(estimate)
             if len(row) != stretches[-1][1]:
                 stretches.append([0, len(row)])

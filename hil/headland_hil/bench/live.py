@@ -60,7 +60,7 @@ def _saturated(score: Score) -> Score:
 
 
 def cpu(run: Run) -> Iterator[Figure]:
-    config, duration_s = load(robots.API2), run.amount(8.0, 0.3)
+    config, duration_s = load(robots.API2), run.amount(5.0, 0.3)
     score = score_of(config, run.amount(*_SETTLING_S) + duration_s)
     casts = daemon, partial(_receiver, "libraries"), partial(_receiver, "bytes")
     timers = [partial(_cpu_percent, run, config, score, duration_s, cast) for cast in casts]

@@ -63,7 +63,7 @@ def against_filterpy(run: Run) -> Iterator[Figure]:
 
 
 def streaming(run: Run) -> Iterator[Figure]:
-    short_s = run.amount(300, 1)
+    short_s = run.amount(120, 1)
     drives = _simulated(run, short_s), _simulated(run, 10 * short_s)
     _replay(run, drives[0])
     rounds = [[_replay(run, drive) for drive in drives] for _ in range(run.amount(3, 1))]

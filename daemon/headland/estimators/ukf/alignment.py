@@ -39,8 +39,8 @@ class Track:
 
     def extend(self, now_s: float, velocity_mps: complex, yaw_rate_radps: float) -> None:
         last, (last_mps, last_radps) = self._places[-1], self._twists[-1]
-        half_s = (now_s - last.time_s) / 2
-        if half_s <= 0:
+        half_s = (now_s - last.time_s) * 0.5
+        if half_s <= 0.0:
             return
         step_m, turn_rad = (velocity_mps + last_mps) * half_s, (yaw_rate_radps + last_radps) * half_s
         at_m = last.at_m + step_m * cmath.rect(1, last.yaw_rad + turn_rad / 2)

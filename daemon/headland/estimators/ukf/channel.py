@@ -33,7 +33,7 @@ class Channel:
 
     def note(self, time_s: float, value: float) -> None:
         gap_s = time_s - self.time_s
-        if gap_s >= 0:
+        if gap_s >= 0.0:
             if gap_s < _LONGEST_PERIOD_S:  # Quick to shorten at the start; an outage hardly lengthens it.
                 self.period_s += (gap_s - self.period_s) * 0.25
             if value != self.value:

@@ -57,7 +57,7 @@ class Compasses:
         )
 
     def review(self, travel_m: float) -> None:
-        """A heading that is steadily off for a long way was remounted, if fixes confirm the yaw; else the yaw is off."""
+        """A heading steadily off for a long way was remounted, if fixes confirm the yaw; else the yaw is off."""
         filter_ = self._filter
         for channel in self.channels:
             report = filter_.report(channel)

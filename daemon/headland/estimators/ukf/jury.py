@@ -116,11 +116,11 @@ class Jury:
         if not any(s.channel and s.channel.kind in speed_sensors for s in rest):
             return False
         own = [s for s in statements if s.channel and s.channel.index in group]
-        costs = [
-            misfit([*rest, *(Statement(s.channel, s.weights, s.value * factor, s.sigma) for s in own)])[0]
-            for factor in (1.0, 0.9, 0.0, -0.4)
-        ]
-        return costs[1] < costs[0] - 0.5 and costs[2] < costs[3] + _AGREES
+
+        def cost(factor: float) -> float:
+            return misfit([*rest, *(Statement(s.channel, s.weights, s.value * factor, s.sigma) for s in own)])[0]
+
+        return cost(0.9) < cost(1.0) - 0.5 and cost(0.0) < cost(-0.4) + _AGREES
 
     def _is_stuck(self, channel: Channel) -> bool:
         unchanged_s = channel.time_s - channel.changed_s

@@ -200,7 +200,7 @@ class Layout:
         self.track = self._state(track, sided)
         slip = State(slip_ratio or 1e-4, needs="slip_reference", fades_in_m=settings.slip_distance_m, heavy_past=1.4)
         self.slip = self._state(slip, bool(sensors))
-        # With every wheel steered, a difference between the axles' size or slip would read as sideways motion in a turn.
+        # With every wheel steered, a difference between the axles' size or slip would read as side motion in a turn.
         ends = State(slip_ratio, fades_in_m=settings.slip_distance_m, with_slip=0.25)
         self.setup["end_scale"] = self._state(ends, bool(sensors) and self.axle is None)
         side_slip = State(

@@ -1,6 +1,6 @@
 """Turns the measurements of motion, and the process models' inputs, into the core's events."""
 
-from math import cos, inf, sin
+from math import cos, inf, sin, sqrt
 
 from headland.config import Config
 from headland.estimators.ukf.channel import Channel
@@ -158,7 +158,7 @@ class Motion:
     def _turn_rate(self, channel: Channel, time_s: float, rate_radps: float, sigma: float | None) -> None:
         """Scatter here is mostly real shaking, which sums to no angle. So it widens the gate, but is not noise."""
         scatter = channel.noisy_variance(time_s, rate_radps)
-        least_radps = _SPIKE_RADPS + _SPIKE_RADPS2 * channel.period_s + 8 * scatter**0.5
+        least_radps = _SPIKE_RADPS + _SPIKE_RADPS2 * channel.period_s + 8.0 * sqrt(scatter)
         if not channel.verdict:
             self._filter.events += (
                 time_s,

@@ -27,8 +27,8 @@ class _Smoothed:
     def update(self) -> None:
         channel = self.channel
         gap_s = channel.time_s - self._time_s
-        if gap_s > 0:
-            if gap_s > 4 * channel.period_s:
+        if gap_s > 0.0:
+            if gap_s > 4.0 * channel.period_s:
                 self.mean, self._last, self._scatter = channel.value, channel.value, channel.noise
             weight = 1.0 - _SMOOTHING_S / (gap_s + _SMOOTHING_S)
             self.mean += weight * (channel.value - self.mean)
