@@ -76,8 +76,7 @@ class Survey:
     def _note(self, readings: list[Reading]) -> None:
         for name, measurement in readings:
             if isinstance(measurement, DeviceStatus):
-                if measurement.part != "gnss" or "gnss" in self._sensors[name].roles:
-                    self._device_faults[name][measurement.part] = measurement.fault
+                self._device_faults[name][measurement.part] = measurement.fault_for(self._sensors[name].roles)
                 continue
             key = (
                 type(measurement),

@@ -3,6 +3,7 @@
 `time_s` is CLOCK_MONOTONIC at arrival, less any delay that the device itself reports. None means "not available".
 """
 
+from collections.abc import Container
 from typing import ClassVar, Literal
 
 import msgspec
@@ -176,6 +177,11 @@ class DeviceStatus(Measurement, frozen=True, tag="device_status"):
 
     part: str
     fault: str
+    affects: Role | None = None  # The one role that it spoils; None for all.
+
+    def fault_for(self, roles: Container[Role | None]) -> str:
+        """What it means to a sensor that is used for these roles alone."""
+        return self.fault if self.affects is None or self.affects in roles else ""
 
 
 AnyMeasurement = (

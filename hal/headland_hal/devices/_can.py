@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Generic, TypeVar
 
 from headland_hal.driver import Driver, SettingsT
-from headland_hal.measurements import DeviceStatus, Measurement
+from headland_hal.measurements import DeviceStatus, Measurement, Role
 from headland_hal.records import CanFrame, Record
 
 RouteT = TypeVar("RouteT")
@@ -47,12 +47,12 @@ class CanDriver(Driver[SettingsT, CanFrame], Generic[SettingsT, RouteT]):
     def read(self, frame: CanFrame, route: RouteT) -> Sequence[Measurement]:
         """Decode a data frame that is long enough."""
 
-    def report(self, time_s: float, part: str, fault: str) -> tuple[Measurement, ...]:
+    def report(self, time_s: float, part: str, fault: str, affects: Role | None = None) -> tuple[Measurement, ...]:
         """The part's fault, or its end, if that is news."""
         if self._faults.get(part, "") == fault:
             return ()
         self._faults[part] = fault
-        return (DeviceStatus(time_s, part, fault),)
+        return (DeviceStatus(time_s, part, fault, affects),)
 
     def hints(self, records: Sequence[Record]) -> list[str]:
         frames = [record for record in records if type(record) is CanFrame and not record.error and record.data]

@@ -172,7 +172,7 @@ class Epochs:
             drop(report.refusal or fault)
             if not self._frozen and not report.refusal:
                 self._frozen = True
-                out.append(DeviceStatus(arrival_s, "gnss", fault))
+                out.append(DeviceStatus(arrival_s, "gnss", fault, affects="gnss"))
 
     def _open(self, clock_s: float, arrival_s: float) -> Epoch:
         last = self._epoch

@@ -8,7 +8,7 @@ from msgspec import Meta
 
 from headland_hal.devices._can import CanDriver, listed
 from headland_hal.driver import DriverSettings
-from headland_hal.measurements import Measurement
+from headland_hal.measurements import Measurement, Role
 from headland_hal.records import CanFrame
 
 Source = Annotated[int, Meta(ge=0, le=253)]
@@ -29,6 +29,7 @@ class PgnDriver(CanDriver[PgnSettingsT, int]):
     """Broadcast messages. The route is the PGN."""
 
     messages: ClassVar[Mapping[int, str]]  # Names by PGN.
+    affects: ClassVar[Mapping[int, Role]]  # By PGN: the one role that a fault in it spoils.
     least_bytes: ClassVar[Mapping[int, int]] = {}  # By PGN, where fewer than eight will do.
 
     def __init__(self, settings: PgnSettingsT) -> None:
@@ -51,7 +52,7 @@ class PgnDriver(CanDriver[PgnSettingsT, int]):
             # Two devices are mounted and biased differently, and must not pass for one.
             return self.drop(f"sources {followed[0]} and {source} both send {self.messages[route]}; set source")
         if isinstance(values, str):
-            return self.report(frame.time_s, self.messages[route], values)
+            return self.report(frame.time_s, self.messages[route], values, self.affects.get(route))
         self._followed[route] = (source, frame.time_s)
         return self.report(frame.time_s, self.messages[route], "") + values if self._faults else values
 

@@ -20,6 +20,7 @@ class Isobus(PgnDriver[IsobusSettings]):
     settings_type = IsobusSettings
     roles = ("radar", "wheels")
     messages: ClassVar = {_GROUND: "ground speed", _WHEEL: "wheel speed", _SELECTED: "selected speed"}
+    affects: ClassVar = {_GROUND: "radar", _WHEEL: "wheels"}
 
     def default_roles(self) -> tuple[Role, ...]:
         return ("radar",)

@@ -31,6 +31,7 @@ class J1939(PgnDriver[J1939Settings]):
     settings_type = J1939Settings
     roles = ("gyro", "accel", "tilt", "magnetometer")
     messages: ClassVar = {_ARI: "angular rate", _ACCS: "acceleration", _SSI2: "slope", _MAGNETOMETER: "magnetic field"}
+    affects: ClassVar = {_ARI: "gyro", _ACCS: "accel", _SSI2: "tilt"}
 
     def __init__(self, settings: J1939Settings) -> None:
         super().__init__(settings)

@@ -22,6 +22,7 @@ class Nmea2000(PgnDriver[PgnSettings]):
     settings_type = PgnSettings
     roles = ("heading", "gyro", "tilt")
     messages: ClassVar = {_HEADING: "heading", _RATE: "rate of turn", _ATTITUDE: "attitude"}
+    affects: ClassVar = {_HEADING: "heading"}
     least_bytes: ClassVar = {_RATE: _RATE_LAYOUT.size, _ATTITUDE: _ATTITUDE_LAYOUT.size}  # Not all devices pad.
 
     def __init__(self, settings: PgnSettings) -> None:

@@ -90,7 +90,7 @@ def _measurement(message: dict[str, Any], arrival_s: float) -> Measurement:
     if isinstance(measurement, Velocity) and all(message.get(key) is None for key in _VELOCITIES):
         raise ValueError("it has no velocity; give vx_mps, vy_mps or yaw_rate_radps")
     if isinstance(measurement, DeviceStatus):  # One part, so that a sender cannot pile up faults.
-        return DeviceStatus(arrival_s, "sender", measurement.fault)
+        return DeviceStatus(arrival_s, "sender", measurement.fault, measurement.affects)
     return measurement if age_s >= 0 else msgspec.structs.replace(measurement, time_s=arrival_s)
 
 

@@ -6,6 +6,7 @@ import msgspec
 import pytest
 
 from headland_hal.devices import find_driver
+from headland_hal.measurements import DeviceStatus
 from headland_hal.records import CanFrame
 
 
@@ -28,7 +29,9 @@ class Bus:
     def values(self, text, after_s=0.02):
         """Each measurement as (kind, fields...), without its time, and with numbers that compare loosely."""
         return [
-            (type(found).__name__, *map(_loose, msgspec.structs.astuple(found)[1:]))
+            ("DeviceStatus", found.part, found.fault)
+            if isinstance(found, DeviceStatus)
+            else (type(found).__name__, *map(_loose, msgspec.structs.astuple(found)[1:]))
             for found in self.send(text, after_s)
         ]
 
