@@ -4,10 +4,13 @@ import argparse
 import importlib
 import io
 import os
+import signal
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
 
-from headland.errors import HeadlandError
+from headland.errors import HeadlandError, InputError
 
 COMMANDS = {
     "init": "write a short configuration for a vehicle and its devices",
@@ -27,13 +30,50 @@ COMMANDS = {
     "report": "write an HTML report on a recorded drive",
 }
 _INTERRUPTED = 130
+_EXTRAS = {"rich": "tools", "filterpy": "hil", "matplotlib": "hil", "pymap3d": "hil", "tomli_w": "hil"}
+
+
+class _Ended(BaseException):
+    """By the signal in `args`."""
+
+
+def _end(number: int, _frame: object) -> None:
+    raise _Ended(number)
+
+
+@contextmanager
+def _tidy_endings() -> Iterator[None]:
+    """SIGTERM and a lost terminal still kill, but only once drafts, temporary folders and children are gone."""
+    numbers = [number for number in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(number) == signal.SIG_DFL]
+
+    def handle(handler: Any) -> None:
+        with suppress(ValueError):  # Off the main thread.
+            for number in numbers:
+                signal.signal(number, handler)
+
+    try:
+        handle(_end)
+        yield
+    except _Ended as ended:
+        handle(signal.SIG_DFL)
+        signal.raise_signal(*ended.args)
+        raise SystemExit(128 + ended.args[0]) from None  # A container's first process does not die of it.
+    finally:
+        handle(signal.SIG_DFL)
+
+
+def _version() -> str:
+    from importlib.metadata import version  # Slow to import.
+
+    return version("headland")
 
 
 def dispatch(program: str, purpose: str, package: str, commands: Mapping[str, str], argv: Sequence[str] | None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # An ASCII terminal cannot show "°" or "σ".
     words = list(sys.argv[1:] if argv is None else argv)
-    parser = argparse.ArgumentParser(prog=program, description=purpose)
+    parser = argparse.ArgumentParser(prog=program, description=purpose, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=_version() if words[:1] == ["--version"] else "")
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     try:
         for name, summary in commands.items():
@@ -43,11 +83,22 @@ def dispatch(program: str, purpose: str, package: str, commands: Mapping[str, st
                 subparser.description = module.__doc__
                 module.add_arguments(subparser)
                 subparser.set_defaults(run=module.run)
+        if not words:
+            parser.print_help(sys.stderr)
+            return InputError.exit_status
         args = parser.parse_args(words)
-        return int(args.run(args))
+        with _tidy_endings():
+            return int(args.run(args))
     except HeadlandError as error:
         print(f"{program}: {error}", file=sys.stderr)
         return error.exit_status
+    except ModuleNotFoundError as error:
+        missing = (error.name or "").partition(".")[0]
+        if missing not in _EXTRAS:
+            raise
+        cure = f"install Headland with that extra, as in: pip install '.[{_EXTRAS[missing]}]'"
+        print(f"{program}: {words[0]} needs {missing}, from headland[{_EXTRAS[missing]}]; {cure}", file=sys.stderr)
+        return HeadlandError.exit_status
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Or Python complains as it flushes at exit.
         return 0

@@ -11,18 +11,13 @@ import sys
 import time
 from contextlib import suppress
 
+from rich.console import Console, Group
+from rich.live import Live
+
 from headland.client import Client
 from headland.commands._daemon import add_daemon_arguments, subscriber
-from headland.errors import HeadlandError
 from headland.messages import Estimate, Health
-
-try:
-    from rich.console import Console, Group
-    from rich.live import Live
-
-    from headland.monitor_view import Snapshot, view
-except ImportError:
-    raise HeadlandError("monitor needs rich; install it with: pip install 'headland[tools]'") from None
+from headland.monitor_view import Snapshot, view
 
 _FRAME_S = 0.25
 _FIRST_FRAME_WAIT_S = 5.0
