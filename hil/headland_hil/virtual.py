@@ -9,7 +9,7 @@ import msgspec
 
 from headland.config import Config
 from headland.decoding import Decoders
-from headland.fusion import Fusion, Memory
+from headland.fusion import Memory
 from headland.pipeline import Pipeline
 from headland_hal.measurements import Reading
 from headland_hal.records import LinkState, Record
@@ -42,13 +42,6 @@ def readings(
     for state, records in traffic(config, trial, states, seed):
         batch = [reading for key, record in records for reading in decoders.feed(key, record)]
         yield state, batch + decoders.flush(state.time_s)
-
-
-def fuse(config: Config, ticks: Iterable[tuple[State, list[Reading]]]) -> Iterator[Frame]:
-    """One estimator's answers to decoded readings, which others can be fed too."""
-    fusion, referee = Fusion(config), Referee(config)
-    for state, batch in ticks:
-        yield referee.compare(state, fusion.step(state.time_s, batch))
 
 
 def simulate(
