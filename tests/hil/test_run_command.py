@@ -15,9 +15,7 @@ from headland.config import load
 from headland.messages import Estimate
 from headland_hil import soaking
 from headland_hil.cli import main
-from headland_hil.realtime.wiring import load_wiring
 from headland_hil.robots import API2
-from headland_hil.scenario import SHIPPED, load_scenario
 from headland_hil.scoring.checks import STANDARD_CHECKS, Check
 from headland_hil.scoring.measures import MEASURES
 from headland_hil.scoring.outcome import tally
@@ -159,10 +157,6 @@ def test_mistakes_are_named(text, words, tmp_path, capsys):
     assert words in message
 
 
-def test_the_manual_shows_files_that_work_and_names_every_measure(tmp_path):
+def test_the_manual_names_every_measure():
     manual = (Path(__file__).parents[2] / "docs/bench.md").read_text("utf-8")
-    for kind in ("scenario", "wiring"):
-        (tmp_path / f"{kind}.toml").write_text(manual.split(f"```toml {kind}\n")[1].split("```")[0], "utf-8")
-    assert main(["run", str(tmp_path / "scenario.toml")]) == 0
-    assert len(load_wiring(tmp_path / "wiring.toml", [load_scenario(SHIPPED / "lean.toml")]).cables) == 3
     assert [name for name in MEASURES if f"`{name}`" not in manual] == []

@@ -151,7 +151,7 @@ def _link(device: Device, place: str | None) -> list[str]:
     mark = f"  # {EXAMPLE}" if place is None and device.link in ("port", "iio") else ""
     place = place or device.place
     if device.link not in ("port", "tcp"):
-        is_adapter = device.link == "can" and place.startswith("/dev/")
+        is_adapter = device.link == "can" and place.startswith("/")
         return [f"{device.link} = {_quoted(place)}{mark}"] + ['can_interface = "slcan"'] * is_adapter
     if tcp_address(f"tcp://{place}"):
         return [f"tcp = {_quoted(place)}"]

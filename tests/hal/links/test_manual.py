@@ -23,7 +23,8 @@ def blocks(page, language):
 
 def test_the_example_driver_works_through_its_entry_point(folder, port, repeat):
     (source,) = blocks("adding-a-driver.md", "python")
-    project, table = blocks("adding-a-driver.md", "ini")
+    (project,) = blocks("adding-a-driver.md", "toml pyproject")
+    (table,) = blocks("adding-a-driver.md", "toml plugin")
     (session,) = blocks("adding-a-driver.md", "console")
     package = folder / "package"
     package.mkdir()
