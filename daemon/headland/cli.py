@@ -62,6 +62,14 @@ def _tidy_endings() -> Iterator[None]:
         handle(signal.SIG_DFL)
 
 
+def _drop_output() -> None:
+    """What cannot be written; or Python complains as it flushes at exit."""
+    try:
+        print(end="", flush=True)
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def _version() -> str:
     from importlib.metadata import version  # Slow to import.
 
@@ -88,7 +96,9 @@ def dispatch(program: str, purpose: str, package: str, commands: Mapping[str, st
             return InputError.exit_status
         args = parser.parse_args(words)
         with _tidy_endings():
-            return int(args.run(args))
+            status = int(args.run(args))
+            print(end="", flush=True)  # A full disk or a closed pipe shows here, and not as Python exits.
+            return status
     except HeadlandError as error:
         print(f"{program}: {error}", file=sys.stderr)
         return error.exit_status
@@ -100,8 +110,16 @@ def dispatch(program: str, purpose: str, package: str, commands: Mapping[str, st
         print(f"{program}: {words[0]} needs {missing}, from headland[{_EXTRAS[missing]}]; {cure}", file=sys.stderr)
         return HeadlandError.exit_status
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Or Python complains as it flushes at exit.
+        _drop_output()
         return 0
+    except OSError as error:  # What no command foresaw.
+        _drop_output()
+        if error.filename is None:
+            print(f"{program}: {error.strerror or error}", file=sys.stderr)
+            return HeadlandError.exit_status
+        cure = "check the path and its permissions"
+        print(f"{program}: {str(error.filename)!r}: {error.strerror}; {cure}", file=sys.stderr)
+        return InputError.exit_status
     except KeyboardInterrupt:
         return _INTERRUPTED
 

@@ -21,6 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    if not args.name or args.name.endswith("/"):
+        raise InputError(f'"{printable(args.name)}" names no file; give a name such as {printable(args.name)}robot')
     public_path, secret_path = Path(f"{args.name}.key"), Path(f"{args.name}.key_secret")
     public_key, secret_key = (key.decode() for key in zmq.curve_keypair())
     public_text = f'metadata\ncurve\n    public-key = "{public_key}"\n'  # ZeroMQ's certificate format.

@@ -1,5 +1,6 @@
 """What every command shares: help, missing extras, and how it ends."""
 
+import errno
 import signal
 import subprocess
 import sys
@@ -8,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from headland import cli
+from headland import cli, replay
 
 
 def python(prelude, program, *words):
@@ -38,6 +39,30 @@ def test_a_missing_extra_is_named(program, command, missing, extra):
     assert f"headland[{extra}]" in done.stderr
 
 
+@pytest.mark.parametrize("words", [("replay", "--out", "track.csv"), ("report",), ("calibrate",)])
+def test_an_input_that_may_not_be_read_is_named(circle, headland, monkeypatch, words):
+    def refuse(folder):
+        raise PermissionError(errno.EACCES, "Permission denied", str(folder))
+
+    monkeypatch.setattr(replay, "is_recording", refuse)  # Root may read anything.
+    done = headland(*words, "drive", "--config", "robot.toml")
+    assert done.status == 2
+    assert "'drive': Permission denied" in done.err
+
+
+def test_a_full_disk_behind_standard_output(circle):
+    with Path("/dev/full").open("w") as full:
+        words = python("", "headland", "check", "robot.toml")
+        done = subprocess.run(words, stdout=full, stderr=subprocess.PIPE, text=True, check=False)
+    assert (done.returncode, done.stderr) == (1, "headland: No space left on device\n")
+
+
+@pytest.mark.parametrize("name", ["", "keys/"])
+def test_keys_need_a_name(headland, tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)
+    assert (headland("keygen", name).status, list(tmp_path.iterdir())) == (2, [])
+
+
 @pytest.mark.parametrize(
     ("number", "status"), [(signal.SIGTERM, -signal.SIGTERM), (signal.SIGHUP, -signal.SIGHUP), (signal.SIGINT, 130)]
 )
@@ -48,9 +73,9 @@ def test_a_signal_leaves_the_old_output_and_no_draft(circle, number, status):
 signal.signal({number}, signal.default_int_handler if {number} == signal.SIGINT else signal.SIG_DFL)
 headland.replay.estimates = lambda *_: print(flush=True) or time.sleep(60)"""
     words = python(stall, "headland", "replay", "drive", "--config", "robot.toml", "--out", "track.csv")
-    with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as replay:
-        replay.stdout.readline()
+    with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.readline()
         assert len(set(Path().iterdir()) - before) == 1
-        replay.send_signal(number)
-        assert (replay.communicate(timeout=60)[1], replay.returncode) == (b"", status)
+        process.send_signal(number)
+        assert (process.communicate(timeout=60)[1], process.returncode) == (b"", status)
     assert (set(Path().iterdir()), Path("track.csv").read_text()) == (before, "old")
