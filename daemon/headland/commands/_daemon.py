@@ -2,7 +2,6 @@
 
 import argparse
 import os
-from collections.abc import Callable
 from pathlib import Path
 
 import msgspec
@@ -82,17 +81,3 @@ def send_command(args: argparse.Namespace, command: Command) -> None:
     """If this raises because no answer came, the daemon will not obey later."""
     not_after_s = ask_status(args)[0].time_s + ANSWER_S - 1
     _ask(args, msgspec.structs.replace(command, not_after_s=not_after_s))
-
-
-def within(least: float, most: float) -> Callable[[str], float]:
-    """An argument's type."""
-
-    def number(text: str) -> float:
-        try:
-            if least <= float(text) <= most:
-                return float(text)
-        except ValueError:
-            pass
-        raise argparse.ArgumentTypeError(f"is {text[:40]!r}; give a number from {least:.10g} to {most:.10g}")
-
-    return number

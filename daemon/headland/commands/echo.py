@@ -10,7 +10,8 @@ from math import inf
 
 import msgspec
 
-from headland.commands._daemon import add_daemon_arguments, subscriber, within
+from headland.arguments import number
+from headland.commands._daemon import add_daemon_arguments, subscriber
 from headland.endpoints import silence_hint
 from headland.errors import HeadlandError
 from headland.messages import Estimate
@@ -18,15 +19,15 @@ from headland.messages import Estimate
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("topic", nargs="?", choices=("estimate", "health", "all"), default="estimate")
-    parser.add_argument("-n", "--count", type=within(1, 1e15), default=inf, help="stop after this many lines")
+    parser.add_argument("-n", "--count", type=number(1, 1e15), default=inf, help="stop after this many lines")
     parser.add_argument(
-        "--every", type=within(0, 1e6), default=0.0, metavar="S", help="at most one estimate in this time"
+        "--every", type=number(0, 1e6), default=0.0, metavar="S", help="at most one estimate in this time"
     )
     parser.add_argument(
-        "--max-age", type=within(0.001, 1e6), default=1.0, metavar="S", help="leave out older (default: 1)"
+        "--max-age", type=number(0.001, 1e6), default=1.0, metavar="S", help="leave out older (default: 1)"
     )
     parser.add_argument(
-        "--timeout", type=within(0.1, inf), default=5.0, metavar="S", help="give up on silence (default: 5)"
+        "--timeout", type=number(0.1, inf), default=5.0, metavar="S", help="give up on silence (default: 5)"
     )
     add_daemon_arguments(parser)
 

@@ -13,11 +13,12 @@ import argparse
 import json
 import sys
 from collections.abc import Iterable, Iterator
-from math import floor, inf, nan
+from math import floor, inf
 from pathlib import Path
 from typing import BinaryIO
 
 from headland import replay
+from headland.arguments import number
 from headland.commands._replaying import Watch, add_input_arguments, inputs_of
 from headland.config import Config, load
 from headland.errors import InputError
@@ -31,16 +32,6 @@ _FORMATS = {".csv": "csv", "": "csv", ".txt": "csv", ".geojson": "geojson", ".js
 _TICKS_BETWEEN_PROGRESS = 512
 
 
-def _seconds(text: str) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        value = nan
-    if not 0.001 <= value <= 86_400:
-        raise argparse.ArgumentTypeError(f'"{printable(text)}" will not do; give seconds from 0.001 to 86400')
-    return value
-
-
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_input_arguments(parser)
     parser.add_argument(
@@ -51,7 +42,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     rows = parser.add_mutually_exclusive_group()
     rows.add_argument("--at", type=Path, metavar="FILE", help="write only the pose at each time in this list or CSV")
-    rows.add_argument("--every", type=_seconds, metavar="SECONDS", help="write only one tick in each such period")
+    rows.add_argument(
+        "--every", type=number(0.001, 86_400), metavar="SECONDS", help="write only one tick in each such period"
+    )
     parser.add_argument("--json", action="store_true", help="print the summary as JSON")
 
 

@@ -5,15 +5,16 @@ The robot stays where it is on Earth, so x and y jump. It is refused while the c
 
 import argparse
 
-from headland.commands._daemon import add_daemon_arguments, ask_status, send_command, within
+from headland.arguments import number
+from headland.commands._daemon import add_daemon_arguments, ask_status, send_command
 from headland.requests import SetOrigin
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("lat_deg", type=within(-90, 90), help="WGS-84 latitude; south is negative")
-    parser.add_argument("lon_deg", type=within(-180, 180), help="WGS-84 longitude; west is negative")
+    parser.add_argument("lat_deg", type=number(-90, 90), help="WGS-84 latitude; south is negative")
+    parser.add_argument("lon_deg", type=number(-180, 180), help="WGS-84 longitude; west is negative")
     parser.add_argument(
-        "height_m", type=within(-1000, 10_000), nargs="?", help="above the ellipsoid (default: the present origin's)"
+        "height_m", type=number(-1000, 10_000), nargs="?", help="above the ellipsoid (default: the present origin's)"
     )
     add_daemon_arguments(parser)
 

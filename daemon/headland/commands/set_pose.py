@@ -6,17 +6,18 @@ The map pose jumps there and `odom` does not. Sensors of position go on correcti
 import argparse
 from math import radians
 
-from headland.commands._daemon import add_daemon_arguments, send_command, within
+from headland.arguments import number
+from headland.commands._daemon import add_daemon_arguments, send_command
 from headland.geodesy import REACH_M, wrap
 from headland.requests import SetPose
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("x_m", type=within(-REACH_M, REACH_M), help="metres east of the origin")
-    parser.add_argument("y_m", type=within(-REACH_M, REACH_M), help="metres north of the origin")
-    parser.add_argument("yaw_deg", type=within(-360, 360), help="degrees counter-clockwise from east; north is 90")
-    parser.add_argument("--sigma-m", type=within(0.001, 1000), default=0.1, help="the position's error (default: 0.1)")
-    parser.add_argument("--sigma-yaw-deg", type=within(0.01, 57), default=2.0, help="the yaw's error (default: 2)")
+    parser.add_argument("x_m", type=number(-REACH_M, REACH_M), help="metres east of the origin")
+    parser.add_argument("y_m", type=number(-REACH_M, REACH_M), help="metres north of the origin")
+    parser.add_argument("yaw_deg", type=number(-360, 360), help="degrees counter-clockwise from east; north is 90")
+    parser.add_argument("--sigma-m", type=number(0.001, 1000), default=0.1, help="the position's error (default: 0.1)")
+    parser.add_argument("--sigma-yaw-deg", type=number(0.01, 57), default=2.0, help="the yaw's error (default: 2)")
     add_daemon_arguments(parser)
 
 

@@ -12,11 +12,12 @@ from pathlib import Path
 
 import msgspec
 
+from headland.arguments import number
 from headland.config import Config, load
 from headland.files.text import printable
 from headland.progress import Progress
 from headland_hil import robots
-from headland_hil.console import make_folder, number
+from headland_hil.folders import make_folder
 from headland_hil.plant.field import Field, Patch
 from headland_hil.plant.route import Follower, crop_rows
 from headland_hil.plant.state import State
