@@ -68,8 +68,12 @@ static inline void across(const hl_event *event, const hl_points *points, hl_row
 
 static inline void map_velocity(const hl_channel *channel, const hl_inputs *inputs, const hl_work *work, hl_row rows[2])
 {
+    const double *latency_s = work->points.at[channel->error[2]];
+    const double turn_radps = work->points.at[HL_YAW_RATE][work->points.columns];
     HL_EACH_LANE(k, work->points.lanes) {
-        const level velocity = velocity_at(inputs, &work->points, k, channel->at_m);
+        const level now = velocity_at(inputs, &work->points, k, channel->at_m);
+        const hl_direction since = hl_direction_of(turn_radps * latency_s[k]); /* A late course lags in a turn. */
+        const level velocity = {since.cos * now.ahead + since.sin * now.left, since.cos * now.left - since.sin * now.ahead};
         rows[0].predicted[k] = work->cos_yaw[k] * velocity.ahead - work->sin_yaw[k] * velocity.left;
         rows[1].predicted[k] = work->sin_yaw[k] * velocity.ahead + work->cos_yaw[k] * velocity.left;
     }

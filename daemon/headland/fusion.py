@@ -19,6 +19,8 @@ from headland_hal.measurements import Reading
 
 _AIDED_FOR_S = 2.5
 _HEALTH_CHECK_S = 0.1
+_EARLY_S = 1.0
+_KNOWN_SPEED_MPS = 1.0
 
 
 class SavedPose(msgspec.Struct, frozen=True):
@@ -58,6 +60,7 @@ class Fusion:
         self._antenna_height_m = max(heights_m, default=0.0)  # Any lean that is not measured moves it sideways.
         self._error_limit_m = config.estimator.error_limit_m
         self._last: Estimate | None = None
+        self._placed: SavedPose | None = None  # Since the last step, whose pose is then out of date.
         self.last_jump: Jump | None = None
         self._reason = "nothing has come yet"
         self._checked_s = -inf
@@ -72,13 +75,16 @@ class Fusion:
         return self._antenna_height_m * self._conditioner.tilt_sigma_rad
 
     def step(self, now_s: float, readings: Sequence[Reading]) -> Estimate:
+        latest_s = now_s + _EARLY_S  # A stamp from the future would make every later one look old.
+        readings = [reading for reading in readings if reading[1].time_s < latest_s]
         self._note_arrivals(readings)
         conditioner = self._conditioner
         self.conditioned = conditioner.condition(readings)
         self.conditioned += conditioner.expire_tilt(now_s)
         belief = self.estimator.step(now_s, self.conditioned)
-        conditioner.speed_mps, conditioner.yaw_rate_radps = belief.vx_mps, belief.yaw_rate_radps
-        self._last = self.estimate_of(now_s, belief)
+        conditioner.speed_mps = belief.vx_mps if belief.covariance[21] < _KNOWN_SPEED_MPS**2 else None
+        conditioner.yaw_rate_radps = belief.yaw_rate_radps
+        self._last, self._placed = self.estimate_of(now_s, belief), None
         return self._last
 
     def estimate_of(self, now_s: float, belief: Belief) -> Estimate:
@@ -146,7 +152,7 @@ class Fusion:
 
     def set_pose(self, x_m: float, y_m: float, yaw_rad: float, sigma_m: float, sigma_yaw_rad: float) -> None:
         """Place the reference point in the map."""
-        self.estimator.set_pose(*self._body_origin_m(x_m, y_m, yaw_rad), wrap(yaw_rad), sigma_m, sigma_yaw_rad)
+        self._place(SavedPose(*self._body_origin_m(x_m, y_m, yaw_rad), wrap(yaw_rad), sigma_m, sigma_yaw_rad))
 
     def set_origin(self, origin: Origin) -> None:
         """The robot stays where it is on Earth, so its place in the map jumps."""
@@ -157,7 +163,7 @@ class Fusion:
             if place_m is None:
                 raise InputError(f"that origin is over {REACH_M / 1000:.0f} km from the robot; give one nearby")
             yaw_rad = wrap(pose.yaw_rad + new.east_rad(lon_deg) - old.east_rad(lon_deg))
-            self.estimator.set_pose(*place_m, yaw_rad, pose.sigma_m, pose.sigma_yaw_rad)
+            self._place(SavedPose(*place_m, yaw_rad, pose.sigma_m, pose.sigma_yaw_rad))
         elif old:
             self.estimator.forget_map()
         self._conditioner.set_origin(origin)
@@ -178,7 +184,13 @@ class Fusion:
         if memory.pose and memory.origin == (self.plane.origin if self.plane else None):
             self.estimator.recall_pose(*msgspec.structs.astuple(memory.pose))
 
+    def _place(self, pose: SavedPose) -> None:
+        self._placed = pose
+        self.estimator.set_pose(*msgspec.structs.astuple(pose))
+
     def _pose(self) -> SavedPose | None:
+        if self._placed:
+            return self._placed
         last = self._last
         if last is None or last.x_m is None or last.y_m is None or last.yaw_rad is None:
             return None

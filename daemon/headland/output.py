@@ -5,6 +5,7 @@ from math import cos, sin
 from headland.conditioning.attitude import levelled
 from headland.estimators.base import Belief
 from headland.geodesy import wrap
+from headland.messages import Jump
 from headland_hal.measurements import Tilt
 
 
@@ -28,6 +29,9 @@ def move_to_point(belief: Belief, point_m: tuple[float, float, float], tilt: Til
         east_m, north_m = c * ahead_m - s * left_m, s * ahead_m + c * left_m
         belief.x_m += east_m
         belief.y_m += north_m
+        if jump := belief.jump:  # A turn swings this point round the other.
+            swing_m = complex(east_m, north_m) * (1 - complex(cos(jump.yaw_rad), -sin(jump.yaw_rad)))
+            belief.jump = Jump(jump.time_s, jump.x_m + swing_m.real, jump.y_m + swing_m.imag, jump.yaw_rad)
         _add_multiple(covariance, 0, 2, -north_m)
         _add_multiple(covariance, 1, 2, east_m)
     belief.covariance, belief.point_m = tuple(covariance), point_m[:2]
@@ -64,6 +68,8 @@ class Odometer:
             turn_radps = turn_radps * cos(tilt.roll_rad) / cos(tilt.pitch_rad)
             ahead_mps, left_mps = levelled(ahead_mps, left_mps, 0.0, tilt.roll_rad, tilt.pitch_rad)
         half_s, last = 0.0 if self._time_s is None else (now_s - self._time_s) * 0.5, self._twist
+        if half_s < 0.0 or (belief.jump and belief.doubt):  # The clock has leapt, and not the robot.
+            half_s = 0.0
         ahead_m, left_m = (ahead_mps + last[0]) * half_s, (left_mps + last[1]) * half_s
         turn_rad = (turn_radps + last[2]) * half_s
         path_rad = self.yaw_rad + turn_rad * 0.5

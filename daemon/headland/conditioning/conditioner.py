@@ -48,7 +48,8 @@ class Conditioner:
         self.tilt_sigma_rad = _UNKNOWN_TILT_RAD
         self._tilt_sensor = ""
         self.utc_offset_s: float | None = None
-        self.speed_mps = self.yaw_rate_radps = 0.0  # The latest estimate, which the tilt filter needs.
+        self.speed_mps: float | None = None  # The latest estimate, which the tilt filter needs.
+        self.yaw_rate_radps = 0.0
         self._places = config.vehicle.places()
         self._radii_m = {name: config.vehicle.radius_m(wheel) for name, wheel in self._places.items()}
         self._wheel_scale = config.vehicle.wheel_scale
@@ -171,7 +172,8 @@ class Conditioner:
                 source.problem = "gravity points up; if it is mounted upside down, set rotation_deg = [180, 0, 0]"
                 return
             source.problem = ""
-            if source.name == self._tilt_imu and force.time_s - self._tilt_measured_s > _TILT_TIMEOUT_S:
+            is_needed = source.name == self._tilt_imu and force.time_s - self._tilt_measured_s > _TILT_TIMEOUT_S
+            if is_needed and self.speed_mps is not None:  # Else a turn's pull would pass for roll.
                 tilt = self._tilt_filter
                 tilt.feel(force.time_s, force.x_mps2, force.y_mps2, self.speed_mps, self.yaw_rate_radps)
                 self._set_tilt(source, m.Tilt(force.time_s - source.latency_s, tilt.roll_rad, tilt.pitch_rad))
@@ -194,6 +196,12 @@ class Conditioner:
 
     def _ground_speed(self, source: Source, speed: m.GroundSpeed) -> None:
         self._delay(source, speed if source.fusing.signed else replace(speed, signed=False))
+
+    def _velocity(self, source: Source, velocity: m.Velocity) -> None:
+        if source.mounting and source.mounting[2][2] < 0:  # Upside down. The estimator applies the mounting's yaw.
+            left_mps, turn_radps = velocity.vy_mps, velocity.yaw_rate_radps
+            velocity = replace(velocity, vy_mps=left_mps and -left_mps, yaw_rate_radps=turn_radps and -turn_radps)
+        self._delay(source, velocity)
 
     def _wheel_rate(self, source: Source, rate: m.WheelRate) -> None:
         radius_m = self._radii_m.get(rate.wheel)
@@ -230,6 +238,7 @@ _HANDLERS: dict[type[m.Measurement], Callable[[Conditioner, Source, Any], None]]
     m.Acceleration: Conditioner._acceleration,
     m.Tilt: Conditioner._tilt,
     m.GroundSpeed: Conditioner._ground_speed,
+    m.Velocity: Conditioner._velocity,
     m.WheelRate: Conditioner._wheel_rate,
     m.WheelSpeed: Conditioner._wheel_speed,
     m.Steering: Conditioner._steering,

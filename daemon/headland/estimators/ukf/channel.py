@@ -9,6 +9,7 @@ _FRESH_S = 0.3
 _FRESH_PERIODS = 2.5
 _LONGEST_PERIOD_S = 2.0
 _SCATTER_WEIGHT = 0.01
+_LIVELY_SAMPLES, _FLAT_S = 20, 0.5
 _LARGEST_SURPRISE = 30.0  # In variances, so that one spike hardly counts.
 
 
@@ -27,6 +28,7 @@ class Channel:
         self.time_s = self.changed_s = -inf
         self.period_s = _LONGEST_PERIOD_S / _FRESH_PERIODS
         self.value = 0.0
+        self.changes = 0  # How many samples running differed from the one before, up to `changed_s`.
         self.signed = True
         self._change = self._scatter = 0.0
         self.verdict = ""  # Why it is left out.
@@ -37,6 +39,7 @@ class Channel:
             if gap_s < _LONGEST_PERIOD_S:  # Quick to shorten at the start; an outage hardly lengthens it.
                 self.period_s += (gap_s - self.period_s) * 0.25
             if value != self.value:
+                self.changes = self.changes + 1 if self.changed_s == self.time_s else 1
                 self.value, self.changed_s = value, time_s
             self.time_s = time_s
 
@@ -62,6 +65,11 @@ class Channel:
     @property
     def noise(self) -> float:
         return sqrt(self._scatter) if self._scatter > self.sigma * self.sigma else self.sigma
+
+    def has_gone_flat(self) -> bool:
+        """Whether noise that showed in every sample has stopped. A coarse or a noiseless sensor never had any."""
+        flat_s = self.time_s - self.changed_s
+        return self.changes >= _LIVELY_SAMPLES and self._scatter > 0 and flat_s > max(_FLAT_S, 8 * self.period_s)
 
     def is_fresh(self, now_s: float) -> bool:
         return now_s - self.time_s < self.latency_s + _FRESH_S + _FRESH_PERIODS * self.period_s

@@ -3,7 +3,7 @@
 from math import cos, inf, sin
 
 from headland.estimators.ukf.channel import Channel
-from headland.estimators.ukf.filter import YAW, Filter
+from headland.estimators.ukf.filter import YAW, Filter, X, Y
 from headland.estimators.ukf.layout import LARGEST_YAW_SIGMA_RAD
 from headland.estimators.ukf.locator import AIDED_FOR_S, Locator
 from headland.geodesy import wrap
@@ -18,6 +18,7 @@ class Compasses:
     def __init__(self, filter_: Filter, locator: Locator) -> None:
         self._filter, self._locator = filter_, locator
         self.channels = filter_.layout.of_kind(lib.HL_HEADING)
+        self._rows = filter_.layout.of_kind(lib.HL_ACROSS)
         self._named = {(c.sensor, c.name): c for c in filter_.layout.of_kind(lib.HL_HEADING, lib.HL_ACROSS)}
         self._disputes: dict[int, tuple[float, float]] = {}  # By channel: from what travel, and by how much.
 
@@ -56,9 +57,25 @@ class Compasses:
             if channel.is_used(filter_.now_s)
         )
 
+    def _review_rows(self, travel_m: float) -> None:
+        """With no fixes to say otherwise, a row that is rejected for a long way shows that the position is off."""
+        filter_, locator = self._filter, self._locator
+        for channel in self._rows:
+            report, (since_m, _) = filter_.report(channel), self._disputes.pop(channel.index, (travel_m, 0.0))
+            aided = filter_.now_s - locator.aided_s < AIDED_FOR_S
+            if report.test_ratio <= 1 or aided or not channel.is_used(filter_.now_s):
+                continue
+            if travel_m - since_m < _STEADY_FOR_M:
+                self._disputes[channel.index] = since_m, 0.0
+            else:
+                for state in (X, Y):
+                    filter_.loosen(report.time_s, state, abs(report.innovation[0]))
+                locator.jumped = True
+
     def review(self, travel_m: float) -> None:
         """A heading steadily off for a long way was remounted, if fixes confirm the yaw; else the yaw is off."""
         filter_ = self._filter
+        self._review_rows(travel_m)
         for channel in self.channels:
             report = filter_.report(channel)
             offset_rad = report.innovation[0]

@@ -22,6 +22,8 @@ _STILL_VARIANCE = 0.005**2  # A start is noticed a moment after it happens.
 _DOUBT_SIGMAS = 2.5
 _REJECTED_AFTER_S = 0.25
 _SPINNING_MPS = 0.08
+_LATEST_S = 1e10  # The core's limit.
+_RESTART_M, _RESTART_RAD = 1.0, 0.2
 
 
 class Ukf(Estimator):
@@ -47,6 +49,9 @@ class Ukf(Estimator):
         return observability.refusal(config)
 
     def step(self, now_s: float, readings: Sequence[Reading]) -> Belief:
+        if not abs(now_s) < _LATEST_S:
+            unknown = tuple(UNKNOWN_VARIANCE * (index % 7 == 0) for index in range(36))
+            return Belief(covariance=unknown, doubt=f"the time is {now_s:.3g}; it must be in seconds")
         supervisor = self.supervisor or self._start(now_s)
         if self._calibration is not None:
             calibration.write(
@@ -58,7 +63,11 @@ class Ukf(Estimator):
             self._pose = None
         try:
             supervisor.step(now_s, readings)
-        except CoreError:  # Absurd input or a leap in time: all that it knew is suspect, so it starts afresh.
+        except (CoreError, OverflowError):  # Absurd input or a leap in time: it starts afresh.
+            if (last := self._last) and supervisor.locator.placed and not supervisor.locator.receivers:
+                origin_m = complex(*last[:2]) - cmath.rect(1, last[2]) * complex(*supervisor.filter.layout.origin_m)
+                sigma_m = _RESTART_M + (last[6] + last[13]) ** 0.5  # Nothing else could find the old map again.
+                self._recalled = origin_m, last[2], sigma_m, min(_RESTART_RAD + last[20] ** 0.5, LARGEST_YAW_SIGMA_RAD)
             supervisor = self._start(now_s)
             belief = self._belief(supervisor)
             belief.doubt, belief.jump = "the filter failed, and has started afresh", Jump(now_s, 0.0, 0.0, 0.0)

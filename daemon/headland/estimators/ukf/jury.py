@@ -5,7 +5,7 @@ turned. The one that keeps giving the best fit, after a penalty for being unlike
 """
 
 from collections.abc import Iterator, Sequence
-from math import exp
+from math import exp, hypot
 from typing import Literal
 
 from headland.estimators.ukf.channel import Channel
@@ -21,9 +21,11 @@ _LARGEST_STEP = 12.0
 _CONVICTION = 32.0
 _MEMORY_S = 3.0
 _STUCK_S = 1.0
+_SHAKING_MPS = 0.3  # Some gyros report exactly zero at rest.
 _RECOVERY_HEARINGS = 6
 _AGREES = 6.0
 _SLIP_PENALTY, _SIGN_PENALTY, _STUCK_PENALTY, _GROUP_PENALTY, _REVERSE_PENALTY = 2.0, 2.5, 3.0, 0.7, 1.0
+_REFUTED_PENALTY, _ASTRAY_RAD = 3.2, 0.15
 _ODD_PENALTY = {
     lib.HL_HEADING: 5.0,
     lib.HL_MAP_VELOCITY: 6.0,
@@ -50,6 +52,10 @@ def _turned(statements: Sequence[Statement], accused: Sequence[int]) -> list[Sta
     ]
 
 
+def _stuck_words(channel: Channel) -> str:
+    return f"stuck at {channel.value:.3g} {channel.unit} while the other sensors say otherwise"
+
+
 class Jury:
     def __init__(self, filter_: Filter) -> None:
         self._filter = filter_
@@ -65,6 +71,10 @@ class Jury:
         cost, _ = misfit(trusted)
         for charge in list(self._verdicts):
             self._hear_appeal(charge, statements, trusted, cost)
+        for gyro in (s.channel for s in trusted if s.channel and s.channel.kind == lib.HL_GYRO):
+            # Its lie would pass for one wheel's slip, and a plain receiver's course is too rough to show it.
+            if gyro.has_gone_flat() and abs(self._filter.output[VX]) > _SHAKING_MPS:
+                return self._convict(("stuck", (gyro.index,)), gyro.changed_s, cost, trusted)
         kept, self._heard_s = exp((self._heard_s - now_s) / _MEMORY_S), now_s
         self._evidence = {charge: (e * kept, since_s) for charge, (e, since_s) in self._evidence.items() if e > 0.5}
         if cost < _QUIET:
@@ -93,7 +103,7 @@ class Jury:
         groups |= {tuple(c.index for c in wheels if sides[c.wheel]["slip"] == self._filter.layout.slip)}
         for group in sorted(groups - {()}):
             members = [speakers[index] for index in group]
-            kind, extra = members[0].kind, _GROUP_PENALTY * (len(group) > 1)
+            kind, extra = members[0].kind, _GROUP_PENALTY * (len(group) // 2)
             if kind in _SIGN_CURES and all(member.signed for member in members):
                 cost, forward_mps = misfit(_turned(statements, group))
                 unlikely = _REVERSE_PENALTY * ((forward_mps < -0.05) + (kind != lib.HL_GYRO) / 2)
@@ -107,7 +117,8 @@ class Jury:
             elif all(self._is_stuck(member) for member in members):
                 yield ("stuck", group), cost + _STUCK_PENALTY + extra
             else:
-                yield ("odd", group), cost + _ODD_PENALTY[kind] + extra
+                refuted = kind == lib.HL_GYRO and self._is_yaw_refuted()
+                yield ("odd", group), cost + (_REFUTED_PENALTY if refuted else _ODD_PENALTY[kind]) + extra
 
     @staticmethod
     def _are_too_fast(statements: Sequence[Statement], rest: Sequence[Statement], group: Sequence[int]) -> bool:
@@ -120,7 +131,18 @@ class Jury:
         def cost(factor: float) -> float:
             return misfit([*rest, *(Statement(s.channel, s.weights, s.value * factor, s.sigma) for s in own)])[0]
 
-        return cost(0.9) < cost(1.0) - 0.5 and cost(0.0) < cost(-0.4) + _AGREES
+        if not (cost(0.9) < cost(1.0) - 0.5 and cost(0.0) < cost(-0.4) + _AGREES):
+            return False
+        agrees = misfit(rest)[0] + _AGREES  # Slip does not explain one of them that stands or runs backwards.
+        return len(own) == 1 or all(misfit([*rest, s])[0] < agrees or Jury._are_too_fast([s], rest, group) for s in own)
+
+    def _is_yaw_refuted(self) -> bool:
+        """Whether a compass and a receiver's course, which share no error, both say that the yaw is wrong."""
+        filter_, limit_mps = self._filter, _ASTRAY_RAD * (abs(self._filter.output[VX]) + 0.5)
+        reports = [(c.kind, filter_.report(c)) for c in self._channels if c.is_used(filter_.now_s)]
+        return any(kind == lib.HL_HEADING and report.test_ratio > 1 for kind, report in reports) and any(
+            kind == lib.HL_MAP_VELOCITY and hypot(*report.innovation) > limit_mps for kind, report in reports
+        )
 
     def _is_stuck(self, channel: Channel) -> bool:
         unchanged_s = channel.time_s - channel.changed_s
@@ -135,7 +157,7 @@ class Jury:
             if cause == "sign":
                 channel.verdict = f"its sign is opposite to the other sensors'; {_SIGN_CURES[channel.kind]}"
             elif cause == "stuck":
-                channel.verdict = f"stuck at {channel.value:.3g} {channel.unit} while the other sensors say otherwise"
+                channel.verdict = _stuck_words(channel)
             else:
                 channel.verdict = (
                     f"at odds with the other sensors by {cost**0.5:.1f}σ; the limit is {_AGREES**0.5:.1f}σ"
@@ -171,11 +193,22 @@ class Jury:
         if not own:
             return
         with_own, _ = misfit([*trusted, *own])
+        stuck = [s.channel.index for s in (*trusted, *own) if s.channel and self._is_stuck(s.channel)]
+        is_mistaken = cause == "odd" and stuck and not set(group) <= set(stuck)
+        if is_mistaken and misfit(_without([*trusted, *own], stuck))[0] < _QUIET < with_own:
+            self._acquit(charge)  # It takes a while to see that a sensor is stuck, and this one was blamed before.
+            return
         if with_own - cost > _AGREES or (cause == "stuck" and all(self._is_stuck(self._channels[i]) for i in group)):
             self._verdicts[charge] = 0
+            for channel in (self._channels[index] for index in group):
+                if self._is_stuck(channel) and cause != "sign":  # The verdict may have come before that could be seen.
+                    channel.verdict = _stuck_words(channel)
         elif cause != "sign" or misfit([*trusted, *_turned(own, group)])[0] - with_own > _AGREES:
             self._verdicts[charge] += 1
         if self._verdicts[charge] >= _RECOVERY_HEARINGS:
-            del self._verdicts[charge]
-            for index in group:
-                self._channels[index].verdict = ""
+            self._acquit(charge)
+
+    def _acquit(self, charge: Charge) -> None:
+        del self._verdicts[charge]
+        for index in charge[1]:
+            self._channels[index].verdict = ""

@@ -309,6 +309,8 @@ class Layout:
             position.lasting_share = 1 - sensor.fusing.position_scatter_share**2
             latency = State(sensor.fusing.latency_sigma_s(), f"{sensor.name}.extra_latency_s", "speeding_up")
             position.latency_error = self._state(latency)
+            if sensor.fusing.velocity_latency_s is None:  # Else it would say, again and again, that there is none.
+                velocity.latency_error = position.latency_error
         for role, kind, name in (("pose", lib.HL_POSITION, "pose"), ("row", lib.HL_ACROSS, "row")):
             for sensor in config.sensors_for(role):  # type: ignore[arg-type]
                 self._channel(kind, sensor, name, "m")

@@ -341,8 +341,11 @@ class Locator:
 
     def _dispute(self, receiver: Receiver, fix: MapFix, offset_m: complex, sigma_m: float) -> None:
         dispute, travel_m = receiver.dispute, self._track.at(fix.time_s).travel_m
-        if dispute is None or abs(offset_m - dispute.offset_m) > 4 * _sigma_m(fix) + 2.2 * (
-            travel_m - dispute.travel_m
+        # Wheels that say too little cannot say how far the fixes may move; the receiver's own speed can.
+        course = receiver.course if _sigma_m(fix) < PRECISE_M else None
+        seen_m = abs(course.velocity_mps) * receiver.position.period_s if course else 0.0
+        if dispute is None or abs(offset_m - dispute.offset_m) > 4 * _sigma_m(fix) + 2.2 * max(
+            travel_m - dispute.travel_m, seen_m
         ):
             steady_s = dispute.since_s if dispute and not self.has_speed else fix.time_s
             dispute = receiver.dispute = Dispute(steady_s, self._can_have_gone(receiver, fix, offset_m, sigma_m))

@@ -11,6 +11,7 @@ from headland_hal import measurements as m
 
 _WHEEL_ROUGHNESS = 0.01  # Of its speed: a tyre is not round and the ground is not flat.
 _SLIDE_MPS = 0.01
+_ABSURD = 1e3  # In m/s or rad/s. Such a sample would stay in every running mean.
 _STEERING_MODEL_ERROR = 0.1  # Of the speed at which turning swings a wheel sideways.
 _STEERING_LIFE_S = 1.5
 _SPIKE_RADPS, _SPIKE_RADPS2 = 0.2, 3.0  # A smaller step in a gyro's reading is motion.
@@ -76,7 +77,7 @@ class Motion:
     def wheel_speed(self, sensor: str, speed: m.WheelSpeed) -> None:
         channel = self._speeds.get((sensor, speed.wheel))
         time_s, speed_mps = speed.time_s, speed.speed_mps
-        if channel and time_s - self.steered_s[channel.wheel] < _STEERING_LIFE_S:
+        if channel and time_s - self.steered_s[channel.wheel] < _STEERING_LIFE_S and abs(speed_mps) < _ABSURD:
             rough_mps = _WHEEL_ROUGHNESS * speed_mps
             variance = channel.noisy_variance(time_s, speed_mps) + rough_mps * rough_mps
             channel.signed = speed.signed
@@ -157,6 +158,8 @@ class Motion:
 
     def _turn_rate(self, channel: Channel, time_s: float, rate_radps: float, sigma: float | None) -> None:
         """Scatter here is mostly real shaking, which sums to no angle. So it widens the gate, but is not noise."""
+        if abs(rate_radps) > _ABSURD:
+            return
         scatter = channel.noisy_variance(time_s, rate_radps)
         least_radps = _SPIKE_RADPS + _SPIKE_RADPS2 * channel.period_s + 8.0 * sqrt(scatter)
         if not channel.verdict:
@@ -170,6 +173,8 @@ class Motion:
             )
 
     def _speed(self, channel: Channel, time_s: float, value: float, sigma: float | None = None) -> None:
+        if abs(value) > _ABSURD:
+            return
         variance = channel.noisy_variance(time_s, value)
         if not channel.verdict:
             self._filter.events += (

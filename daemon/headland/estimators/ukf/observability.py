@@ -60,6 +60,14 @@ def refusal(config: Config) -> str:
         and not (kit.has_heading and kit.is_located)
     ):
         return "every wheel steers, so the path does not show the yaw; add a sensor of steering, or a compass and GNSS"
+    if not (kit.has_axle or kit.has_speed or kit.has_heading or kit.has("pose")):
+        return "every wheel steers, so the yaw cannot be found from fixes alone; add wheel speeds or a compass"
+    feels_skids = kit.has("gyro", "velocity") or kit.has_heading or kit.is_located
+    if config.vehicle.preset == "skid_steer" and not feels_skids and kit.settings.track_error is None:
+        return (
+            "skid steering turns far less than its wheels say; add a gyro, "
+            "or give the effective track_m and its estimator.track_error"
+        )
     if kit.settings.model == "inertial" and not (kit.has("accel") and kit.has("gyro")):
         return 'estimator.model is "inertial", which needs sensors of accel and gyro; add them or use "kinematic"'
     if kit.settings.model == "dynamic":

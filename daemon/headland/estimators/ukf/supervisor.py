@@ -136,6 +136,7 @@ class Supervisor:
         for state in (VX, YAW_RATE) if self.filter.layout.axle else (VX, VY, YAW_RATE):
             self.filter.loosen(time_s + 0.02, state, _PULLING_AWAY_MPS)
         self.filter.input(time_s, lib.HL_HOLD, self._unshown)
+        self.traction.set_off(time_s + 0.02)
         if self.filter.layout.model == lib.HL_DYNAMIC:  # Drag turns with the direction of travel.
             self.filter.forget(time_s + 0.02, self.filter.layout.accelerations[0])
 

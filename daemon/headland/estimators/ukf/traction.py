@@ -37,6 +37,8 @@ class _Evidence:
     def add(self, start_s: float, error_mps: float, sigma_mps: float, urgent: bool) -> bool:
         if abs(error_mps) < 2 * sigma_mps and abs(error_mps - self.error_mps) > _ALARM * sigma_mps:
             self.total = 0.0  # A sensor that would have seen it does not.
+        if self.total and sigma_mps > abs(self.error_mps) and self.sign * error_mps < _DRIFT * sigma_mps:
+            return False  # One that is too rough to see it says nothing against it.
         if not self.total:
             self.since_s, self.error_mps = start_s, 0.0
         sigmas = self.sign * error_mps / sigma_mps
@@ -141,6 +143,12 @@ class Traction:
         """A plain receiver under trees can say for a minute that a moving robot stands, so trust in it is bounded."""
         layout = self._filter.layout
         return 1.0 if self.has_quick_reference() else _PLAIN_FIX_SLIP * layout.states[layout.slip].sigma
+
+    def set_off(self, time_s: float) -> None:
+        """Slip follows the load, which is another after a stop: the robot speeds up, and may go the other way."""
+        filter_, slip = self._filter, self._filter.layout.slip
+        if self._motion.wheel_speeds:
+            filter_.loosen(time_s, slip, filter_.layout.states[slip].sigma)
 
     def limit_slip(self) -> None:
         filter_, layout = self._filter, self._filter.layout
