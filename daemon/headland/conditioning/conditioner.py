@@ -101,10 +101,8 @@ class Conditioner:
         self._out.append((source.name, measurement))
 
     def _status(self, source: Source, status: m.DeviceStatus) -> None:
-        if status.part == "gnss" and "gnss" not in source.roles:
-            return  # It only shares the receiver's port.
-        if status.fault:
-            source.faults[status.part] = status.fault
+        if fault := status.fault_for(source.roles):
+            source.faults[status.part] = fault
         else:
             source.faults.pop(status.part, None)
 

@@ -15,6 +15,7 @@ _CLOCK_DRIFT = 2e-4  # More than two crystals differ by.
 _SUSPECT_DELAY_S = 0.5
 _RESYNC_AFTER_S = 2.0
 _BURST_S = 0.03
+_LONGEST_DRAIN_S = 5.0  # Fixes that come too quickly for longer are a log that is played fast.
 
 
 class EpochClock:
@@ -25,12 +26,13 @@ class EpochClock:
         self._arrival_s = 0.0
         self._on_time_s = 0.0
         self._epoch_s: float | None = None
+        self._drained_s = 0.0
 
     def earliest_arrival_s(self, arrival_s: float, epoch_s: float) -> float | None:
         """None until a fix has come on its own: a port that is opened first hands over what it has kept."""
         offset_s = arrival_s - epoch_s
         silence_s, last_epoch_s, self._epoch_s = arrival_s - self._arrival_s, self._epoch_s, epoch_s
-        if self._offset_s is None and (last_epoch_s is None or silence_s < min(_BURST_S, (epoch_s - last_epoch_s) / 2)):
+        if self._offset_s is None and (last_epoch_s is None or self._is_backlog(silence_s, epoch_s - last_epoch_s)):
             self._arrival_s = arrival_s
             return None
         if silence_s > _RESYNC_AFTER_S:
@@ -42,6 +44,10 @@ class EpochClock:
         if offset_s - self._offset_s < _SUSPECT_DELAY_S:
             self._on_time_s = arrival_s
         return epoch_s + self._offset_s
+
+    def _is_backlog(self, silence_s: float, spacing_s: float) -> bool:
+        self._drained_s += silence_s
+        return silence_s < spacing_s / 2 and (silence_s < _BURST_S or self._drained_s < _LONGEST_DRAIN_S)
 
 
 def position_sigmas_m(fix: GnssFix, fusing: Fusing) -> tuple[float, float]:
