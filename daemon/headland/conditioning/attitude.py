@@ -11,6 +11,7 @@ _GYRO_AIDED_S = 3.0
 _ACCELEROMETER_ONLY_S = 0.7
 _GYRO_BIAS_S = 30.0
 _LONGEST_GAP_S = 0.5
+_TURNING_RADPS = 0.1
 
 
 def rotation(roll_rad: float, pitch_rad: float, yaw_rad: float) -> Matrix:
@@ -50,7 +51,7 @@ class TiltFilter:
         self._roll_bias_radps = self._pitch_bias_radps = 0.0
         self._gyro_s = self._accel_s = -1e18
         self._started_s: float | None = None
-        self._speed_mps = 0.0
+        self._speed_mps: float | None = None
 
     def turn(self, time_s: float, x_radps: float, y_radps: float, z_radps: float) -> None:
         step_s, self._gyro_s = time_s - self._gyro_s, time_s
@@ -62,11 +63,15 @@ class TiltFilter:
                 self.pitch_rad + (y_radps * cr - z_radps * sr) * step_s,
             )
 
-    def feel(self, time_s: float, x_mps2: float, y_mps2: float, speed_mps: float, yaw_rate_radps: float) -> None:
+    def feel(self, time_s: float, x_mps2: float, y_mps2: float, speed_mps: float | None, yaw_rate_radps: float) -> bool:
+        """Whether the sample was of use."""
         step_s, self._accel_s = time_s - self._accel_s, time_s
-        gained_mps, self._speed_mps = speed_mps - self._speed_mps, speed_mps
-        if step_s <= 0:
-            return
+        # A speed that has only now become known was not gained now.
+        gained_mps = 0.0 if speed_mps is None or self._speed_mps is None else speed_mps - self._speed_mps
+        self._speed_mps = speed_mps
+        may_turn = step_s > _LONGEST_GAP_S or abs(yaw_rate_radps) > _TURNING_RADPS
+        if step_s <= 0 or (speed_mps is None and may_turn):  # A turn at an unknown speed would pass for roll.
+            return False
         if self._started_s is None or step_s > _LONGEST_GAP_S:
             self._started_s, gained_mps = time_s, 0.0
         aided = abs(time_s - self._gyro_s) < _LONGEST_GAP_S
@@ -74,12 +79,13 @@ class TiltFilter:
         weight = step_s / (step_s + min(memory_s, time_s - self._started_s))  # A plain mean at first.
         # The errors stay linear in the noisy change of speed, so that its noise sums to nothing.
         up_x, up_y, _ = up_vector(self.roll_rad, self.pitch_rad)
-        roll_error = (y_mps2 - speed_mps * yaw_rate_radps) / GRAVITY_MPS2 - up_y
+        roll_error = (y_mps2 - (speed_mps or 0.0) * yaw_rate_radps) / GRAVITY_MPS2 - up_y
         pitch_error = up_x - (x_mps2 - gained_mps / step_s) / GRAVITY_MPS2
         self._set(self.roll_rad + weight * roll_error, self.pitch_rad + weight * pitch_error)
         if aided and time_s - self._started_s > 1.0:
             self._roll_bias_radps -= weight * roll_error / _GYRO_BIAS_S
             self._pitch_bias_radps -= weight * pitch_error / _GYRO_BIAS_S
+        return True
 
     def _set(self, roll_rad: float, pitch_rad: float) -> None:
         self.roll_rad = max(-MAX_TILT_RAD, min(MAX_TILT_RAD, roll_rad))

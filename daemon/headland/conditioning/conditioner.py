@@ -57,6 +57,7 @@ class Conditioner:
         self._tilt_filter = TiltFilter()
         self._tilt_measured_s = -inf
         self._tilt_imu = next((sensor.name for sensor in config.sensors_for("accel")), None)
+        self._expects_tilt, self._first_field_s = bool(config.sensors_for("tilt", "accel")), inf
         self._has_compass = bool(config.sensors_for("heading", "magnetometer"))
         self._east_rad = 0.0
         # With no receiver and no origin the place is never known, and the map's north is magnetic north.
@@ -134,6 +135,9 @@ class Conditioner:
         self._yaw(source, heading.time_s, heading.yaw_rad - source.yaw_rad, heading.magnetic)
 
     def _field(self, source: Source, field: m.MagneticField) -> None:
+        self._first_field_s = min(self._first_field_s, field.time_s)
+        if self.tilt is None and self._expects_tilt and field.time_s - self._first_field_s < _TILT_TIMEOUT_S:
+            return  # The first heading sets the yaw, so it must not be one that lean has bent.
         hard = source.fusing.hard_iron
         vector = rotate(source.fusing.soft_iron, field.x - hard[0], field.y - hard[1], field.z - hard[2])
         if source.mounting:
@@ -170,11 +174,10 @@ class Conditioner:
                 source.problem = "gravity points up; if it is mounted upside down, set rotation_deg = [180, 0, 0]"
                 return
             source.problem = ""
-            is_needed = source.name == self._tilt_imu and force.time_s - self._tilt_measured_s > _TILT_TIMEOUT_S
-            if is_needed and self.speed_mps is not None:  # Else a turn's pull would pass for roll.
+            if source.name == self._tilt_imu and force.time_s - self._tilt_measured_s > _TILT_TIMEOUT_S:
                 tilt = self._tilt_filter
-                tilt.feel(force.time_s, force.x_mps2, force.y_mps2, self.speed_mps, self.yaw_rate_radps)
-                self._set_tilt(source, m.Tilt(force.time_s - source.latency_s, tilt.roll_rad, tilt.pitch_rad))
+                if tilt.feel(force.time_s, force.x_mps2, force.y_mps2, self.speed_mps, self.yaw_rate_radps):
+                    self._set_tilt(source, m.Tilt(force.time_s - source.latency_s, tilt.roll_rad, tilt.pitch_rad))
         self._delay(source, force)
 
     def _tilt(self, source: Source, tilt: m.Tilt) -> None:

@@ -55,9 +55,9 @@ _METHODS: dict[str, Overrides] = {
 }
 # On the steep slope the wheels slip more, and the tyres tell their stiffness only if the model is trusted.
 _LEARNING = {
-    "estimator.yaw_acceleration_radps2": 0.25,
+    "estimator.yaw_acceleration_radps2": 0.35,
     "estimator.path_noise_m_per_sqrt_m": 0.0005,
-    "estimator.slip_ratio": 0.07,
+    "estimator.slip_ratio": 0.1,
 }
 _STIFFNESS = "log_cornering_factor"
 _VELOCITY, _END = "velocity, m/s RMS", "position after the outage, m"
