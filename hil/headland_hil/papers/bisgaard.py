@@ -57,7 +57,7 @@ _METHODS: dict[str, Overrides] = {
 _LEARNING = {
     "estimator.yaw_acceleration_radps2": 0.35,
     "estimator.path_noise_m_per_sqrt_m": 0.0005,
-    "estimator.slip_ratio": 0.1,
+    "estimator.slip_ratio": 0.07,
 }
 _STIFFNESS = "log_cornering_factor"
 _VELOCITY, _END = "velocity, m/s RMS", "position after the outage, m"
@@ -90,8 +90,10 @@ def _stiffness(name: str, seed: int) -> Array:
     """Each second: the time, the factor on the configured stiffness, the sigma of its logarithm, and its truth."""
     config, trial = robot(_ROBOT, _METHODS[_UKF], _LEARNING), _TRIALS[name]
     assert config.vehicle.dynamics is not None
-    tyre = build_robot(config.vehicle, trial.mismatch, seed % _PATHS).wheels[0]
-    tyre_factor = tyre.cornering_ns_per_m_rad / config.vehicle.dynamics.cornering_ns_per_m_rad
+    real, configured = build_robot(config.vehicle, trial.mismatch, seed % _PATHS), config.vehicle.dynamics
+    # Motion shows stiffness over mass, and the simulated mass is 10 % off too.
+    tyre_factor = real.wheels[0].cornering_ns_per_m_rad / configured.cornering_ns_per_m_rad
+    tyre_factor *= configured.mass_kg / real.mass_kg
     rows: list[tuple[float, ...]] = []
 
     def watch(fusion: Fusion, tick: Tick) -> None:

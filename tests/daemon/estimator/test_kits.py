@@ -46,6 +46,8 @@ def is_enough(preset, kit):
         return {"gnss", "heading"} <= kit
     if preset == "four_wheel_steer" and kit.isdisjoint({"wheels", "radar", "heading"}):
         return False
+    if preset == "skid_steer" and kit <= {"wheels", "radar"}:  # Nothing shows how much it skids in a turn.
+        return False
     turning = kit & {"gyro", "heading", "steering"} or ("wheels" in kit and preset != "generic")
     return "gnss" in kit or bool(kit & {"wheels", "radar"} and turning)
 
@@ -58,11 +60,8 @@ def test_every_subset_works_or_is_refused(preset, kit):
         return
     drive = Drive(" ".join(kit), vehicle=PRESETS[preset], yaw_rad=2.0 if {"gnss", "heading"} & set(kit) else 0.0)
     last = drive.until(18)[-1]
-    if preset == "skid_steer" and set(kit) <= {"wheels", "radar"}:  # Nothing shows how much it skids in a turn.
-        assert last.estimate.mode == "invalid"
-    else:
-        assert last.estimate.mode == ("aided" if "gnss" in kit else "dead_reckoning")
-        assert last.error_m < (0.15 if "gnss" in kit else 3.0)
+    assert last.estimate.mode == ("aided" if "gnss" in kit else "dead_reckoning")
+    assert last.error_m < (0.15 if "gnss" in kit else 3.0)
     assert misleading_s(drive.ticks) == 0
     assert not drive.failed()
 

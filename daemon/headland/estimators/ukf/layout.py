@@ -38,7 +38,7 @@ _CALIBRATION_M = 100_000.0  # A size drifts by its own prior error over this dis
 _CALIBRATION_S = 100_000.0  # and an instrument over this time.
 _TILT_ERROR_MPS2 = 0.05
 _DRAG_S = 20.0
-_SOIL_M = 1000.0
+_SOIL_M = 400.0
 _NO_HUBER = 1e9
 
 # In sigmas. The gates are wide, since real errors have heavier tails than Gauss's, and Huber's weight deals with those.
