@@ -8,10 +8,16 @@ from headland.estimators.base import MapFix, MapVelocity
 from headland.estimators.ukf.alignment import Aligner
 from headland.estimators.ukf.channel import Channel
 
+LEAST_SIGMA_M = 1e-4
 PRECISE_M = 0.1
+SMOOTHED_ABOVE_M = 0.15  # A receiver this rough has no carrier phase, and filters its output.
 _FROZEN_AFTER_M = 1.0
 _DIFFERENCE_S = 0.45
 _DIFFERENCE_LIMIT_MPS = 0.3
+
+
+def sigma_of(fix: MapFix) -> float:
+    return max(fix.sigma_x_m, fix.sigma_y_m, LEAST_SIGMA_M)
 
 
 class Course(msgspec.Struct, frozen=True, gc=False):

@@ -12,6 +12,7 @@ from headland.estimators.ukf.alignment import Track
 from headland.estimators.ukf.compass import Compasses
 from headland.estimators.ukf.direction import Direction
 from headland.estimators.ukf.filter import REACH_S, VX, VY, YAW, YAW_RATE, Filter
+from headland.estimators.ukf.fixes import Fixes
 from headland.estimators.ukf.jury import Jury
 from headland.estimators.ukf.layout import Layout, Needs
 from headland.estimators.ukf.locator import AIDED_FOR_S, Locator
@@ -41,7 +42,8 @@ class Supervisor:
         self.filter = filter_ = Filter(Layout(config, settings, senses_turns(config)), now_s)
         self.motion = Motion(config, filter_)
         self.track = Track(now_s)
-        self.locator = Locator(config, filter_, self.track, settings.reset_after_s)
+        self.locator = Locator(config, filter_, self.track)
+        self._fixes = Fixes(config, filter_, self.track, self.locator, settings.reset_after_s)
         self.compasses = Compasses(filter_, self.locator)
         self.standstill = Standstill(filter_, self.motion)
         self.traction = Traction(filter_, self.motion, self.locator)
@@ -68,7 +70,7 @@ class Supervisor:
             elif own_handler := _OF_MAP.get(kind):
                 own_handler(self, sensor, measurement)
         if self._has_fixes:
-            self.locator.submit()
+            self._fixes.submit()
         elif self.locator.starts_anywhere and readings:
             self.locator.start_here(min(measurement.time_s for _, measurement in readings))
         if self.standstill.update(self._seen_moving):
@@ -85,7 +87,7 @@ class Supervisor:
         elif self._has_ground:
             self.traction.watch_slip()
         if self._has_fixes:
-            self.locator.review()
+            self._fixes.review()
         if now_s - self._reviewed_s >= _REVIEW_S:
             self._review(now_s)
         if filter_.events:
