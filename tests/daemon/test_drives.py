@@ -6,9 +6,9 @@ import shutil
 from pathlib import Path
 from statistics import median
 
+import headland_conf
 import pytest
 
-import headland_conf
 from headland import replay
 from headland.config import load
 
