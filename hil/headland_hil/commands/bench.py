@@ -1,6 +1,6 @@
 """Measure speed and memory on this machine, each figure beside a baseline from the same run.
 
-It needs no devices. Stop other programs first. All figures take about ten minutes.
+It needs no devices. Stop other programs first. All figures take about twelve minutes.
 
 examples:
   headland-hil bench
