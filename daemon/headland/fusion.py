@@ -75,9 +75,7 @@ class Fusion:
         return self._antenna_height_m * self._conditioner.tilt_sigma_rad
 
     def step(self, now_s: float, readings: Sequence[Reading]) -> Estimate:
-        latest_s = now_s + _EARLY_S  # A stamp from the future would make every later one look old.
-        readings = [reading for reading in readings if reading[1].time_s < latest_s]
-        self._note_arrivals(readings)
+        readings = self._note_arrivals(readings, now_s + _EARLY_S)
         conditioner = self._conditioner
         self.conditioned = conditioner.condition(readings)
         self.conditioned += conditioner.expire_tilt(now_s)
@@ -201,18 +199,25 @@ class Fusion:
         (ahead_m, left_m, _), c, s = self._reference_m, cos(yaw_rad), sin(yaw_rad)
         return x_m - c * ahead_m + s * left_m, y_m - s * ahead_m - c * left_m
 
-    def _note_arrivals(self, readings: Sequence[Reading]) -> None:
+    def _note_arrivals(self, readings: Sequence[Reading], latest_s: float) -> Sequence[Reading]:
+        """Returns them without those from the future, whose stamps would make every later one look old."""
+        timely = readings
         for name, measurement in readings:
-            arrivals = self._arrivals[name]
+            arrivals, time_s = self._arrivals[name], measurement.time_s
+            if not time_s < latest_s:
+                if timely is readings:
+                    timely = [reading for reading in readings if reading[1].time_s < latest_s]
+                continue
             if type(measurement) is arrivals.pacing_kind:
                 if getattr(measurement, "wheel", None) == arrivals.pacing_wheel:
-                    arrivals.count(measurement.time_s)
+                    arrivals.count(time_s)
             elif measurement.role not in arrivals.roles:
                 continue
             elif arrivals.pacing_kind is None:
                 arrivals.pacing_kind, arrivals.pacing_wheel = type(measurement), getattr(measurement, "wheel", None)
-                arrivals.count(measurement.time_s)
-            arrivals.last_s = measurement.time_s
+                arrivals.count(time_s)
+            arrivals.last_s = time_s
+        return timely
 
     def _mode(self, now_s: float, belief: Belief) -> tuple[Mode, str]:
         for arrivals in self._motion_arrivals:
