@@ -1,10 +1,10 @@
 """Turns the measurements of motion, and the process models' inputs, into the core's events."""
 
-from math import cos, inf, sin, sqrt
+from math import cos, hypot, inf, sin, sqrt
 
 from headland.config import Config
 from headland.estimators.ukf.channel import Channel
-from headland.estimators.ukf.filter import Filter
+from headland.estimators.ukf.filter import Filter, X, Y
 from headland.geodesy import wrap
 from headland_cext import lib
 from headland_hal import measurements as m
@@ -14,6 +14,7 @@ _SLIDE_MPS = 0.01
 _ABSURD = 1e3  # In m/s or rad/s. Such a sample would stay in every running mean.
 _STEERING_MODEL_ERROR = 0.1  # Of the speed at which turning swings a wheel sideways.
 _STEERING_LIFE_S = 1.5
+_TILT_GAP_S = 0.5
 _SPIKE_RADPS, _SPIKE_RADPS2 = 0.2, 3.0  # A smaller step in a gyro's reading is motion.
 
 
@@ -34,6 +35,8 @@ class Motion:
         self.steered_s = [-inf if wheel.steered or wheel.caster else inf for wheel in wheels]  # When last known.
         self._measured_s = [-inf] * len(wheels)
         self.roll_rad = 0.0
+        self._tilt = m.Tilt(inf, 0.0, 0.0)
+        self._antenna_m = max((abs(channel.at_m[2]) for channel in layout.of_kind(lib.HL_POSITION)), default=0.0)
         self.wheel_gate = 0.0  # In sigmas, in place of the usual one.
         self.direction = 1.0  # The sign of speeds that have none.
         self.wheel_speeds = layout.of_kind(lib.HL_WHEEL_SPEED)
@@ -148,7 +151,11 @@ class Motion:
             )
 
     def tilt(self, sensor: str, tilt: m.Tilt) -> None:
-        self.roll_rad = tilt.roll_rad
+        if tilt.time_s - self._tilt.time_s > _TILT_GAP_S:  # The antenna seems to jump, which is no sign of a turn.
+            lean_rad = hypot(tilt.roll_rad - self._tilt.roll_rad, tilt.pitch_rad - self._tilt.pitch_rad)
+            for state in (X, Y) if self._antenna_m else ():
+                self._filter.loosen(tilt.time_s, state, self._antenna_m * lean_rad)
+        self._tilt, self.roll_rad = tilt, tilt.roll_rad
         self._filter.events += (tilt.time_s, self._named[sensor, "tilt"].index, tilt.roll_rad, tilt.pitch_rad, 0.0, 0.0)
 
     def acceleration(self, sensor: str, force: m.Acceleration) -> None:

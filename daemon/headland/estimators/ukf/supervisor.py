@@ -158,7 +158,7 @@ class Supervisor:
             "fixes": driving and aided,
             "slip_reference": not self.standstill.still and self.sees_slip,
             "driving": driving,
-            "speeding_up": aided and self.track.variation(now_s - 2.0)[0] > _SPEED_CHANGE_MPS,
+            "speeding_up": aided and locator.has_speed and self.track.variation(now_s - 2.0)[0] > _SPEED_CHANGE_MPS,
             "turning": turning,
             "turning_aided": turning and (aided or has_heading),
             "side_load": driving and side_load_mps2 > _SIDE_LOAD_MPS2 and now_s - locator.precise_s < AIDED_FOR_S,
